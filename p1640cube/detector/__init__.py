@@ -1,0 +1,1 @@
+"""From the reads of an exposure to count rates."""

@@ -1,0 +1,206 @@
+"""Master darks, and the noise and bad pixels that darks reveal (paper §4.1.2)."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.io import fits
+from astropy.stats import mad_std
+from scipy import ndimage
+
+from ..errors import P1640Error, warn
+from ..headers import require_kind, without_structure
+from ..kernels import kernel
+from .ramp import Ramp
+from .samples import Encoded, decode_row, encoded, over_bands, release, scratch_stack
+
+_NOISE_BLOCK = 32
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class MasterDark:
+    """
+    The median of dark exposures, read by read. Get one from `make_dark` or `read`.
+
+    Attributes
+    ----------
+    current : ndarray
+        Dark current of each pixel, ADU/s.
+    read_noise : ndarray
+        Noise of a single read of each pixel, ADU.
+    bad : ndarray of bool
+        Hot, noisy and stuck pixels.
+    meta : `~astropy.io.fits.Header`
+        The header.
+    """
+
+    _stack: np.ndarray
+    current: np.ndarray
+    read_noise: np.ndarray
+    bad: np.ndarray
+    meta: fits.Header
+
+    def __len__(self) -> int:
+        return len(self._stack)
+
+    def level(self, read: int) -> np.ndarray:
+        """
+        Return one read of the master.
+
+        Parameters
+        ----------
+        read : int
+            Counted from zero.
+
+        Returns
+        -------
+        ndarray
+            Unsigned 16-bit ADU.
+        """
+        level = self._stack[read].astype(np.uint16)
+        release(self._stack)
+        return level ^ np.uint16(encoded(self._stack)[2])
+
+
+def median_variance(count: int) -> float:
+    """Variance of the median of ``count`` unit Gaussians: exact up to two, and within 3 % beyond."""
+    return 1 / count if count <= 2 else np.pi / 2 / (count + (0.5 if count % 2 else 1.3))
+
+
+def make_dark(ramps: Sequence[Ramp]) -> MasterDark:
+    """
+    Combine dark exposures of one length into a master dark.
+
+    Parameters
+    ----------
+    ramps : list of Ramp
+        Three or more are needed to reject cosmic rays.
+
+    Returns
+    -------
+    MasterDark
+        It serves any exposure that has no more reads than it has.
+    """
+    if len({ramp.shape for ramp in ramps}) != 1:
+        raise P1640Error("ramps must hold one or more darks, all with the same number of reads")
+    for ramp in ramps:
+        require_kind(ramp.meta, "dark")
+    if len(ramps) < 3:
+        warn(f"only {len(ramps)} dark(s) of {len(ramps[0].data)} reads: cosmic rays stay in the master; take 3 or more")
+    first, detector = ramps[0], ramps[0].instrument.detector
+    master, levels = _median_stack(ramps)
+    seconds = max(len(master) - 1, 1) * detector.read_time
+    current = (master[-1].astype(np.float32) - master[0]) / np.float32(seconds)
+    read_noise, noisy = _read_noise(ramps, current)
+    stuck = (master[-1] >= first.saturation) | (master[0] == 0)
+    hot = current > np.median(current[::4, ::4]) + max(detector.hot_rate, 6 * mad_std(current[::4, ::4]))
+
+    header = without_structure(first.meta)
+    header["NCOMBINE"] = len(ramps), "darks in the master"
+    header["RDNOISE"] = round(float(np.median(read_noise)), 3), "[adu] median noise of one read"
+    # With one dark the scatter of the reset level cannot be measured; kTC noise is a few read noises.
+    reset = mad_std(levels[0] - levels[1]) / np.sqrt(2) if len(ramps) > 1 else 5 * header["RDNOISE"]
+    header["RSTNOISE"] = round(float(reset), 3), "[adu] scatter of the reset level"
+    return MasterDark(_stack=master, current=current, read_noise=read_noise, bad=hot | noisy | stuck, meta=header)
+
+
+def _median_stack(ramps: Sequence[Ramp]) -> tuple[np.ndarray, np.ndarray]:
+    """The master and each dark's mean level, which comes off first so that reset noise cannot pick the median."""
+    reads, rows, columns = ramps[0].shape
+    master = scratch_stack(ramps[0].shape)
+    levels = np.empty((min(len(ramps), 2), rows, columns), np.float32)
+    stacks = [encoded(ramp.data) for ramp in ramps]
+
+    def work(start: int, stop: int) -> None:
+        block = np.empty((reads + 1, len(ramps), columns), np.float32)
+        for y in range(start, stop):
+            for index, stack in enumerate(stacks):
+                _load_centred(stack, y, index, block)
+            levels[:, y] = block[-1, :2]
+            _median_row(block, y, np.asarray(master))
+
+    over_bands(work, [*(ramp.data for ramp in ramps), master])
+    return master, levels
+
+
+@kernel
+def _load_centred(stack: Encoded, y: int, index: int, block: np.ndarray) -> None:
+    reads, level = len(block) - 1, block[-1, index]
+    level[:] = 0
+    for read in range(reads):
+        row = block[read, index]
+        decode_row(stack, read, y, row)
+        for x in range(row.size):
+            level[x] += row[x] / np.float32(reads)
+    for read in range(reads):
+        row = block[read, index]
+        for x in range(row.size):
+            row[x] -= level[x]
+
+
+@kernel
+def _median_row(block: np.ndarray, y: int, master: np.ndarray) -> None:
+    count, columns = block.shape[1:]
+    for plane in block:
+        # A bubble sort has no branch that depends on the data, so it runs on many pixels at once.
+        for done in range(count // 2 + 1):
+            for index in range(count - 1 - done):
+                lower, upper = plane[index], plane[index + 1]
+                for x in range(columns):
+                    a, b = lower[x], upper[x]
+                    lower[x], upper[x] = min(a, b), max(a, b)
+    low, high = (count - 1) // 2, count // 2
+    for read in range(len(master)):
+        for x in range(columns):
+            twice = block[read, low, x] + block[read, high, x] + block[-1, low, x] + block[-1, high, x]
+            master[read, y, x] = min(max(np.rint(twice / 2), 0), 65535)
+
+
+def _read_noise(ramps: Sequence[Ramp], current: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Read noise, averaged over blocks except where a pixel is clearly noisier; and the far too noisy pixels."""
+    first, detector = ramps[0], ramps[0].instrument.detector
+    if len(ramps) > 1:
+        pairs, read_terms = list(itertools.pairwise(ramp.data for ramp in ramps)), 4
+    else:
+        pairs, read_terms = [(first.data[1:], first.data[:-1])], 6
+    increments = len(pairs[0][0]) - 1
+    if increments < 1:
+        warn(f"the darks are too short to measure the read noise; assuming {detector.read_noise} ADU")
+        return np.full(current.shape, detector.read_noise, np.float32), np.zeros(current.shape, bool)
+
+    sample = np.diff(pairs[0][0][:2, ::8].astype(np.float32) - pairs[0][1][:2, ::8], axis=0)
+    limit = np.float32(6 * max(mad_std(sample), 1.0))
+    squares = np.zeros(current.shape, np.float32)
+
+    def work(start: int, stop: int) -> None:
+        for one, other in pairs:
+            _add_squares(start, stop, encoded(one), encoded(other), limit, squares)
+
+    over_bands(work, [ramp.data for ramp in ramps])
+    samples = increments * len(pairs)
+    photons = 2 * np.maximum(current, 0) * np.float32(detector.read_time / first.gain)
+    variance = (squares / samples - photons) / read_terms
+    usual = np.median(variance[::4, ::4])
+    margin = 1 + 8 * np.sqrt(3 / samples)
+    capped = np.clip(variance, 0, usual * margin)
+    local = np.maximum(ndimage.uniform_filter(capped, _NOISE_BLOCK), 1 / 12)
+    excess = variance > local * margin
+    return np.sqrt(np.where(excess, variance, local)).astype(np.float32), excess & (variance > 9 * local)
+
+
+@kernel
+def _add_squares(start: int, stop: int, one: Encoded, other: Encoded, limit: float, squares: np.ndarray) -> None:
+    """Sum the squared increments of the difference of two ramps, capped against cosmic rays."""
+    columns = squares.shape[1]
+    a, b, previous = np.empty(columns, np.float32), np.empty(columns, np.float32), np.zeros(columns, np.float32)
+    for y in range(start, stop):
+        total = squares[y]
+        for read in range(len(one[0])):
+            decode_row(one, read, y, a)
+            decode_row(other, read, y, b)
+            cap = limit if read else np.float32(0)
+            for x in range(columns):
+                step = min(abs(a[x] - b[x] - previous[x]), cap)
+                total[x] += step * step
+                previous[x] = a[x] - b[x]

@@ -1,0 +1,1 @@
+"""From a count-rate image to a cube."""

@@ -1,0 +1,1 @@
+"""Where the light of each lenslet lands on the detector, and how it is measured."""

@@ -1,0 +1,66 @@
+"""The header cards that the steps pass on to one another, and users' text inside them."""
+
+import re
+from datetime import datetime, timedelta
+from typing import Any
+
+from .errors import P1640Error
+
+#: Cards that describe the array of one file, and so must not be carried into another.
+_STRUCTURAL = re.compile(
+    r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|B(SCALE|ZERO|UNIT)|BLANK|EXT(NAME|VER)|CHECKSUM|DATASUM"
+    r"|DATAM(IN|AX)|WCSAXES|C(TYPE|RVAL|RPIX|DELT|UNIT|ROTA)\d|(PC|CD|PV)\d_\d+|L(ON|AT)POLE|RADESYS|RADECSYS|EQUINOX"
+    r"|MJDREF|MJD-(OBS|END)|SPECSYS"
+)
+
+
+def without_structure(header: Any) -> Any:
+    """Copy of a FITS header without the cards that describe its array and its WCS."""
+    result = header.copy()
+    for keyword in set(filter(_STRUCTURAL.fullmatch, header)):
+        result.remove(keyword, remove_all=True)
+    return result
+
+
+def to_card_text(text: object) -> str:
+    """Text in the printable ASCII that FITS allows, with other characters escaped as in Python."""
+    return re.sub(r"[^ -~]|\\(?=[uU])", lambda match: _escaped(ord(match[0])), str(text))
+
+
+def _escaped(code: int) -> str:
+    return f"\\u{code:04x}" if code < 0x10000 else f"\\U{code:08x}"
+
+
+def from_card_text(value: object) -> str:
+    """Undo `to_card_text`, but for control characters, which stay visible as escapes."""
+
+    def character(match: re.Match[str]) -> str:
+        code = int(match[0][2:], 16)
+        return chr(code) if code < 0x110000 and chr(code).isprintable() else match[0]
+
+    return re.sub(r"\\u[0-9a-f]{4}|\\U[0-9a-f]{8}", character, str(value))
+
+
+def start_time(header: Any) -> datetime:
+    """The UTC start of an exposure."""
+    try:
+        return datetime.fromisoformat(header["DATE-OBS"])
+    except (KeyError, TypeError, ValueError):
+        raise P1640Error("the header has no DATE-OBS in the form YYYY-MM-DDThh:mm:ss") from None
+
+
+def to_card_time(time: datetime) -> str:
+    return time.isoformat(timespec="milliseconds" if time.microsecond else "seconds")
+
+
+def night_of(time: datetime, night_start: float) -> str:
+    """Name a night by the UTC date on which it ends, so that one that crosses midnight stays together."""
+    return (time + timedelta(hours=(24 - night_start) % 24)).date().isoformat()
+
+
+def require_kind(header: Any, *kinds: str) -> None:
+    """Refuse a frame whose header says that it is of another kind."""
+    kind = header.get("IMAGETYP", kinds[0])
+    if kind not in kinds:
+        source = f"{header['RAWFILE']} " if "RAWFILE" in header else "a frame "
+        raise P1640Error(f"{source}is a {kind} frame, but {' or '.join(kinds)} frames are needed here")

@@ -1,0 +1,73 @@
+"""
+Compiling and threading the hot loops.
+
+Kernels release the GIL and run in a plain thread pool. Unlike numba's ``parallel=True``, that compiles
+quickly and is safe in threaded hosts such as Dask workers. The work is split the same way for any
+number of threads, so results do not depend on it.
+"""
+
+import functools
+import logging
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Everything in fastmath but the assumption that there is no NaN or infinity.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+
+#: Cast for indices: a signed one is checked for wrap-around, which keeps a loop from being vectorised.
+at = numba.uint64
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use, and keep the machine code wherever numba finds a folder to write in."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+def thread_count() -> int:
+    return numba.config.NUMBA_NUM_THREADS
+
+
+@functools.cache
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    """One pool for each process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="p1640cube")
+
+
+def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Map ``function``, which must not itself call this, over ``items`` in the pool."""
+    items = list(items)
+    if thread_count() == 1 or len(items) == 1:
+        return [function(item) for item in items]
+    return list(_pool(os.getpid(), thread_count()).map(function, items))
+
+
+def over_range(function: Callable[..., None], count: int, *arguments: Any, chunk: int = 128) -> None:
+    """Call ``function(start, stop, *arguments)`` in threads on pieces, at least ``chunk`` long, of a range."""
+    step = max(chunk, -(-count // 32))
+    in_threads(lambda start: function(start, min(start + step, count), *arguments), range(0, count, step))
+
+
+class _AnnounceCompilation(event.Listener):
+    announced = False
+
+    def on_start(self, compilation: Any) -> None:
+        if not self.announced and compilation.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.announced = True
+            logging.getLogger(__package__).info("Compiling kernels for this machine; later runs reuse them.")
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _AnnounceCompilation())

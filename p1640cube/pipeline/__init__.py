@@ -1,0 +1,1 @@
+"""Whole nights: the calibration library, batches and watching."""

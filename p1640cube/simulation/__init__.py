@@ -1,0 +1,1 @@
+"""Simulated nights from the forward model."""

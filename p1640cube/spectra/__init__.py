@@ -1,0 +1,1 @@
+"""Cubes, and the spectra and response curves taken from them."""
