@@ -1,0 +1,112 @@
+"""
+Banks of stamps: the image of a short piece of a spectrum at every sub-pixel phase.
+
+A stamp is stored flat, with rows as long as those of the window that holds a whole spectrum. Moving it
+by whole pixels is then one offset, and every hot loop runs over one stretch of memory.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..instrument import Channels
+from ..kernels import kernel
+from .psf import BELOW, PHASES, PSF, SIDE, table_at
+
+COLUMNS = 2 * SIDE
+
+
+class Bank(NamedTuple):
+    """``stamps[piece, y phase, x phase, field term, pixel]``, the length of a row, and the rows below the origin."""
+
+    stamps: np.ndarray
+    width: int
+    below: int
+
+
+def bank_of_tables(tables: list[np.ndarray], width: int = COLUMNS, extra_rows: int = 0) -> Bank:
+    """Cut finely sampled tables ``[term, y, x]``, with ``extra_rows`` more at each end than a PSF's, into stamps."""
+    terms, rows = len(tables[0]), tables[0].shape[1] // PHASES
+    stamps = np.zeros((len(tables), PHASES + 1, PHASES + 1, terms, rows, width), np.float32)
+    for piece, table in zip(stamps, tables, strict=True):
+        windows = np.lib.stride_tricks.sliding_window_view(table, (PHASES + 1, PHASES + 1), axis=(1, 2))
+        piece[..., :COLUMNS] = windows[:, ::PHASES, ::PHASES, ::-1, ::-1].transpose(3, 4, 0, 1, 2)
+    return Bank(stamps.reshape(*stamps.shape[:4], -1), width, BELOW + extra_rows)
+
+
+def triangle_centres(channels: Channels, beyond: int) -> np.ndarray:
+    return channels.first + channels.step * np.arange(-beyond, channels.count + beyond)
+
+
+def triangles(centres: np.ndarray, wavelengths: np.ndarray) -> np.ndarray:
+    """``[piece, wavelength]``: triangles that add up to one."""
+    return np.maximum(1 - np.abs(wavelengths - centres[:, None]) / (centres[1] - centres[0]), 0)
+
+
+def bank_of_pieces(
+    psf: PSF, wavelengths: np.ndarray, pieces: np.ndarray, dispersion: np.ndarray, width: int
+) -> tuple[Bank, np.ndarray]:
+    """
+    Stamps of unit flux for short spectra ``pieces[piece, wavelength]``, and the centroids at which to place them.
+
+    ``dispersion[axis, wavelength]`` is the mean trace. Its changes over the field move the centroids, and
+    hardly alter the shape of so short a piece.
+    """
+    shares = pieces / pieces.sum(axis=1, keepdims=True)
+    centroids = shares @ wavelengths
+    shifts = [dispersion[:, share > 0] - (dispersion @ share)[:, None] for share in shares]
+    extra_rows = round(max(np.abs(shift[1]).max() for shift in shifts))
+    tables = [
+        _smeared(table_at(psf, centroid), PHASES * shift, share[share > 0], extra_rows * PHASES)
+        for centroid, shift, share in zip(centroids, shifts, shares, strict=True)
+    ]
+    return bank_of_tables(tables, width, extra_rows), centroids
+
+
+def _smeared(table: np.ndarray, shifts: np.ndarray, shares: np.ndarray, extra: int) -> np.ndarray:
+    reach = int(np.abs(shifts).max()) + 1
+    padded = np.pad(table, ((0, 0), (reach + extra,) * 2, (reach,) * 2))
+    result = np.zeros((len(table), table.shape[1] + 2 * extra, table.shape[2]), np.float32)
+    for (dx, dy), share in zip(shifts.T, shares, strict=True):
+        _add_shifted(padded, reach - dx, reach - dy, share, result)
+    return result
+
+
+@kernel
+def _add_shifted(padded: np.ndarray, left: float, bottom: float, share: float, out: np.ndarray) -> None:
+    x0, y0 = int(left), int(bottom)
+    f, g = left - x0, bottom - y0
+    a, b = np.float32(share * (1 - f) * (1 - g)), np.float32(share * f * (1 - g))
+    c, d = np.float32(share * (1 - f) * g), np.float32(share * f * g)
+    for term in range(out.shape[0]):
+        for y in range(out.shape[1]):
+            low, high, row = padded[term, y0 + y, x0:], padded[term, y0 + y + 1, x0:], out[term, y]
+            for x in range(row.size):
+                row[x] += a * low[x] + b * low[x + 1] + c * high[x] + d * high[x + 1]
+
+
+@kernel
+def phase_of(position: float) -> tuple[int, np.float32]:
+    """The tabulated phase below a position, and the fraction of the way to the next."""
+    fine = (position - np.floor(position)) * PHASES
+    phase = min(int(fine), PHASES - 1)
+    return phase, np.float32(fine - phase)
+
+
+@kernel
+def make_stamp(
+    stamps: np.ndarray, piece: int, x: float, y: float, terms: np.ndarray, lenslet: int, out: np.ndarray
+) -> None:
+    p, f = phase_of(x)
+    q, g = phase_of(y)
+    one = np.float32(1)
+    a, b, c, d = (one - f) * (one - g), f * (one - g), (one - f) * g, f * g
+    for s in range(stamps.shape[4]):
+        low = a * stamps[piece, q, p, 0, s] + b * stamps[piece, q, p + 1, 0, s]
+        out[s] = low + c * stamps[piece, q + 1, p, 0, s] + d * stamps[piece, q + 1, p + 1, 0, s]
+    # The field terms are corrections of a few per cent, for which the nearest phase is enough.
+    p, q = p + int(f > 0.5), q + int(g > 0.5)
+    for term in range(1, stamps.shape[3]):
+        factor = terms[lenslet, term]
+        for s in range(stamps.shape[4]):
+            out[s] += factor * stamps[piece, q, p, term, s]

@@ -1,0 +1,68 @@
+"""The traces of a list of lenslets: the form in which the forward model takes a solution."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..instrument import Instrument
+from .offset import Offset, centre_of, displaced
+from .psf import PSF
+from .solution import FocalPlaneSolution, trace_coefficients, trace_terms
+from .stamps import Bank, bank_of_pieces, triangle_centres, triangles
+from .windows import Windows, width_for, windows_at
+
+
+@dataclass(frozen=True, eq=False)
+class Traces:
+    """``coefficients[axis, term, lenslet]`` of `trace_terms`."""
+
+    coefficients: np.ndarray
+    instrument: Instrument
+
+    def __len__(self) -> int:
+        return self.coefficients.shape[2]
+
+    def __getitem__(self, lenslets: np.ndarray | slice) -> "Traces":
+        return dataclasses.replace(self, coefficients=self.coefficients[:, :, lenslets])
+
+    def moved(self, offset: Offset) -> "Traces":
+        shape = self.instrument.detector.shape
+        x0, y0 = centre_of(shape)
+        x, y = self.coefficients
+        turned = displaced(x[1:] + x0, y[1:] + y0, dataclasses.replace(offset, dx=0.0, dy=0.0), shape)
+        origins = np.array(displaced(x[:1], y[:1], offset, shape))
+        steps = np.array(turned) - np.array([x0, y0])[:, None, None]
+        return dataclasses.replace(self, coefficients=np.concatenate([origins, steps], axis=1))
+
+    def points(self, wavelengths: np.ndarray) -> np.ndarray:
+        """``[axis, lenslet, wavelength]``."""
+        return self.coefficients.transpose(0, 2, 1) @ trace_terms(wavelengths, self.instrument.channels).T
+
+    def mean_dispersion(self, wavelengths: np.ndarray) -> np.ndarray:
+        """``[axis, wavelength]``: the mean trace, from its reference point."""
+        return self.coefficients[:, 1:].mean(axis=2) @ trace_terms(wavelengths, self.instrument.channels)[:, 1:].T
+
+    def width(self) -> int:
+        grid = self.instrument.channels.grid
+        return width_for(self.points(np.linspace(grid[0], grid[-1], 7))[0])
+
+    def windows(self, bank: Bank, wavelengths: np.ndarray) -> Windows:
+        x, y = self.points(wavelengths)
+        return windows_at(x, y, bank, self.instrument.detector.shape)
+
+
+def traces_of(solution: FocalPlaneSolution) -> tuple[Traces, np.ndarray]:
+    """The traces of all lenslets that a solution has, and the map of which those are."""
+    present = np.isfinite(solution.x)
+    return Traces(trace_coefficients(solution)[:, :, present], solution.instrument), present
+
+
+def spectrum_bank(spectrum: np.ndarray, psf: PSF, traces: Traces) -> tuple[Bank, np.ndarray, np.ndarray]:
+    """One spectrum on the instrument's grid, cut into pieces: their bank, wavelengths and fluxes."""
+    channels = traces.instrument.channels
+    shares = triangles(triangle_centres(channels, beyond=4), channels.grid)
+    pieces = np.concatenate([shares * np.maximum(spectrum, 0), shares * np.minimum(spectrum, 0)])
+    pieces = pieces[np.abs(pieces.sum(axis=1)) > 1e-6 * np.abs(spectrum).sum()]
+    bank, centroids = bank_of_pieces(psf, channels.grid, pieces, traces.mean_dispersion(channels.grid), traces.width())
+    return bank, centroids, pieces.sum(axis=1)

@@ -1,0 +1,133 @@
+"""The window of pixels around each spectrum, and the stamps' places in it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..kernels import at, in_threads, kernel, over_range
+from .psf import SIDE
+from .stamps import COLUMNS, Bank, make_stamp
+from .surfaces import field_position, legendre_terms
+
+
+class Windows(NamedTuple):
+    """For each lenslet: positions ``x`` and ``y`` and flat ``starts`` of its pieces, field terms, and the corner."""
+
+    x: np.ndarray
+    y: np.ndarray
+    starts: np.ndarray
+    terms: np.ndarray
+    left: np.ndarray
+    bottom: np.ndarray
+    width: int
+    rows: int
+
+
+def width_for(x: np.ndarray) -> int:
+    """Columns that hold traces ``x[lenslet, piece]`` at any phase, with room for slight rotation."""
+    return COLUMNS + int(np.ceil(np.ptp(x, axis=1).max() + 0.3))
+
+
+def windows_at(x: np.ndarray, y: np.ndarray, bank: Bank, shape: tuple[int, int]) -> Windows:
+    x, y = np.ascontiguousarray(x, np.float32), np.ascontiguousarray(y, np.float32)
+    column, row = np.floor(x).astype(np.int32), np.floor(y).astype(np.int32)
+    left, bottom = column.min(axis=1), row.min(axis=1)
+    column -= left[:, None]
+    row -= bottom[:, None]
+    if column.max(initial=0) > bank.width - COLUMNS:
+        raise RuntimeError("a trace is wider than the bank's windows")
+    middle = x.shape[1] // 2
+    field = np.clip(field_position(x[:, middle], y[:, middle], shape), -1, 1)
+    terms = legendre_terms(field[0], field[1], bank.stamps.shape[3]).astype(np.float32)
+    rows = bank.stamps.shape[4] // bank.width + int(row.max(initial=0))
+    return Windows(x, y, row * bank.width + column, terms, left - SIDE + 1, bottom - bank.below + 1, bank.width, rows)
+
+
+def bands_of(windows: Windows) -> list[list[np.ndarray]]:
+    """Two rounds of groups of lenslets. The groups of a round share no pixel, so threads can write to an image."""
+    band = windows.bottom // windows.rows
+    order = np.lexsort((windows.left, band))
+    groups = np.split(order, np.flatnonzero(np.diff(band[order])) + 1) if len(order) else []
+    size = max(1, len(groups) * 400 // max(len(order), 1))
+    rounds = [[group for group in groups if band[group[0]] % 2 == parity] for parity in (0, 1)]
+    return [[np.concatenate(some[n : n + size]) for n in range(0, len(some), size)] for some in rounds]
+
+
+def over_bands(function: Callable[..., None], bands: list[list[np.ndarray]], *arguments: Any) -> None:
+    for groups in bands:
+        in_threads(lambda members: function(members, *arguments), groups)
+
+
+@kernel
+def gather(image: np.ndarray, left: int, bottom: int, width: int, out: np.ndarray) -> None:
+    """Copy a window out of an image, with zeros beyond the edge."""
+    rows = out.size // width
+    x0, x1 = max(0, -left), min(width, image.shape[1] - left)
+    y0, y1 = max(0, -bottom), min(rows, image.shape[0] - bottom)
+    if x1 - x0 < width or y1 - y0 < rows:
+        out[:] = 0
+    for y in range(y0, y1):
+        for x in range(x0, x1):
+            out[at(y * width + x)] = image[at(bottom + y), at(left + x)]
+
+
+@kernel
+def scatter(window: np.ndarray, left: int, bottom: int, width: int, image: np.ndarray) -> None:
+    """Add a window to an image."""
+    for y in range(max(0, -bottom), min(window.size // width, image.shape[0] - bottom)):
+        for x in range(max(0, -left), min(width, image.shape[1] - left)):
+            image[at(bottom + y), at(left + x)] += window[at(y * width + x)]
+
+
+def render(bank: Bank, windows: Windows, flux: np.ndarray, image: np.ndarray) -> np.ndarray:
+    """Add pieces of ``flux[lenslet, piece]`` to an image."""
+    over_bands(_render, bands_of(windows), bank.stamps, windows, np.ascontiguousarray(flux, np.float32), image)
+    return image
+
+
+@kernel
+def _render(members: np.ndarray, stamps: np.ndarray, windows: Windows, flux: np.ndarray, image: np.ndarray) -> None:
+    x, y, starts, terms, left, bottom, width, rows = windows
+    stamp, window = np.empty(stamps.shape[4], np.float32), np.empty(rows * width, np.float32)
+    for n in members:
+        window[:] = 0
+        for piece in range(flux.shape[1]):
+            amount, start = flux[n, piece], at(starts[n, piece])
+            if amount != 0:
+                make_stamp(stamps, piece, x[n, piece], y[n, piece], terms, n, stamp)
+                for s in range(stamp.size):
+                    window[start + at(s)] += amount * stamp[s]
+        scatter(window, left[n], bottom[n], width, image)
+
+
+def stamps_at(bank: Bank, windows: Windows) -> np.ndarray:
+    """``[lenslet, piece, pixel]``: every stamp, written out."""
+    out = np.empty((*windows.x.shape, bank.stamps.shape[4]), np.float32)
+    over_range(_write_stamps, len(out), bank.stamps, windows, out)
+    return out
+
+
+@kernel
+def _write_stamps(first: int, last: int, stamps: np.ndarray, windows: Windows, out: np.ndarray) -> None:
+    x, y, terms = windows.x, windows.y, windows.terms
+    stamp = np.empty(stamps.shape[4], np.float32)
+    # One piece at a time, so that its part of the bank stays in the cache.
+    for piece in range(x.shape[1]):
+        for n in range(first, last):
+            make_stamp(stamps, piece, x[n, piece], y[n, piece], terms, n, stamp)
+            for s in range(stamp.size):
+                out[n, piece, s] = stamp[s]
+
+
+def cutouts(image: np.ndarray, windows: Windows) -> np.ndarray:
+    """``[lenslet, pixel]``: every window of an image."""
+    out = np.empty((len(windows.x), windows.rows * windows.width), np.float32)
+    _cut(image, windows.left, windows.bottom, windows.width, out)
+    return out
+
+
+@kernel
+def _cut(image: np.ndarray, left: np.ndarray, bottom: np.ndarray, width: int, out: np.ndarray) -> None:
+    for n in range(len(out)):
+        gather(image, left[n], bottom[n], width, out[n])
