@@ -1,0 +1,122 @@
+"""Reads of a simulated detector, and the raw files that hold them."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from ..detector.ramp import Ramp
+from ..instrument import Instrument
+from ..io.atomic import atomic_path
+from ..kernels import in_threads
+
+#: The reset level, as a share of the saturation level.
+BIAS = 0.1
+_DARK_CURRENT = 0.1
+_RESET_NOISE = 2.0
+_BAND_ROWS = 32
+#: Our keyword for each field of `Keywords` that a simulated header holds.
+_FACTS = {
+    "OBJECT": "object",
+    "IMAGETYP": "kind",
+    "DATE-OBS": "date",
+    "EXP_TIME": "exposure",
+    "DATFILE": "datfile",
+    "WAVELEN": "wavelength",
+    "VMAG": "vmag",
+    "RA": "ra",
+    "DEC": "dec",
+    "GAIN": "gain",
+    "SATURATE": "saturation",
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Pixels:
+    """What a detector keeps from one exposure to the next: reset level (ADU), dark current (ADU/s) and flat."""
+
+    bias: np.ndarray | float
+    current: np.ndarray | float = _DARK_CURRENT
+    flat: np.ndarray | float = 1.0
+
+
+def flawed_pixels(instrument: Instrument, seed: Any) -> Pixels:
+    """A detector with a level for each amplifier, 3 % scatter in its flat, and 0.1 % each of hot and dead pixels."""
+    detector, rng = instrument.detector, np.random.default_rng(seed)
+    shape = detector.shape
+    levels = np.kron(rng.normal(1, 0.05, detector.amplifiers), np.ones(np.floor_divide(shape, detector.amplifiers)))
+    bias = BIAS * _saturation(instrument) * (levels + rng.normal(0, 0.03, shape))
+    current, flat, lot = rng.exponential(_DARK_CURRENT, shape), rng.normal(1, 0.03, shape), rng.random(shape)
+    hot, dead = lot < 0.001, lot > 0.999
+    current[hot] = detector.hot_rate * rng.uniform(3, 30, hot.sum())
+    flat[dead] = detector.flat_floor * rng.uniform(0, 0.5, dead.sum())
+    return Pixels(bias=bias.astype(np.float32), current=current.astype(np.float32), flat=flat.astype(np.float32))
+
+
+def _saturation(instrument: Instrument) -> float:
+    return min(instrument.detector.saturation, 65535.0)
+
+
+def saturating_rate(instrument: Instrument, reads: int) -> float:
+    """The rate, in ADU/s, that fills a typical pixel at the last read."""
+    return (1 - BIAS) * _saturation(instrument) / (reads * instrument.detector.read_time)
+
+
+def simulate_ramp(
+    rates: np.ndarray | float,
+    instrument: Instrument,
+    *,
+    reads: int,
+    seed: Any,
+    header: Any = None,
+    pixels: Pixels | None = None,
+    cosmic_rate: float = 0.0,
+) -> Ramp:
+    """
+    Expose a detector to ``rates`` in ADU/s, with reset, read and (Gaussian) photon noise.
+
+    ``header`` adds to or replaces the cards of an ``object`` frame. By default all pixels are alike.
+    ``cosmic_rate`` counts hits on one pixel in a second.
+    """
+    detector, rng = instrument.detector, np.random.default_rng(seed)
+    pixels = pixels or Pixels(bias=BIAS * _saturation(instrument))
+    light = np.maximum(rates * pixels.flat + pixels.current, 0) * detector.read_time
+    step, bias = (np.broadcast_to(np.asarray(part, np.float32), detector.shape) for part in (light, pixels.bias))
+    data = np.empty((reads, *detector.shape), np.uint16)
+
+    def expose(band: tuple[int, np.random.Generator]) -> None:
+        rows, rng = np.s_[band[0] : band[0] + _BAND_ROWS], band[1]
+        shape, photon_noise = step[rows].shape, np.sqrt(step[rows] / detector.gain)
+        charge = bias[rows] + _RESET_NOISE * detector.read_noise * rng.standard_normal(shape, np.float32)
+        for read in data[:, rows]:
+            charge += step[rows] + photon_noise * rng.standard_normal(shape, np.float32)
+            hits = rng.poisson(cosmic_rate * detector.read_time * charge.size)
+            charge.flat[rng.integers(charge.size, size=hits)] += rng.uniform(0.02, 0.2, hits) * _saturation(instrument)
+            sample = charge + detector.read_noise * rng.standard_normal(shape, np.float32)
+            read[:] = np.rint(np.clip(sample, 0, min(1.05 * detector.saturation, 65535)))
+
+    starts = range(0, detector.shape[0], _BAND_ROWS)
+    in_threads(expose, zip(starts, rng.spawn(len(starts)), strict=True))
+    meta = fits.Header({"OBJECT": "Simulated", "IMAGETYP": "object", "DATE-OBS": "2009-03-15T04:00:00"})
+    meta.update(EXP_TIME=round(reads * detector.read_time, 6), GAIN=detector.gain, SATURATE=detector.saturation)
+    meta.update(header or {})
+    return Ramp(data, meta=meta, instrument=instrument)
+
+
+def write_raw(ramp: Ramp, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+    """Write a header and its ``.dat`` in the instrument's keywords and byte order. Return the header's path."""
+    header_path, data_path = (Path(path).with_suffix(suffix) for suffix in (".fits", ".dat"))
+    cards = ramp.meta.copy()
+    cards["DATFILE"] = data_path.name
+    header = fits.Header()
+    for keyword, value, comment in cards.cards:
+        aliases = getattr(ramp.instrument.keywords, _FACTS[keyword]) if keyword in _FACTS else ()
+        header.append((aliases[0] if aliases else keyword, value, comment))
+    order = ">u2" if ramp.instrument.detector.byte_order == "big" else "<u2"
+    with atomic_path(header_path, overwrite=overwrite) as first, atomic_path(data_path, overwrite=overwrite) as second:
+        fits.PrimaryHDU(header=header).writeto(first, overwrite=True)
+        ramp.data.astype(order, copy=False).tofile(second)
+    return header_path

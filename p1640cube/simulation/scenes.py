@@ -1,0 +1,98 @@
+"""What the lenslets see: the share of a source's light ``[wavelength, j, i]`` that falls on each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..instrument import Instrument
+
+_PUPIL_SAMPLES = 128
+#: Share of a star's light, and standard deviation in λ/D, of its core and of its halo.
+_STAR_PROFILE = ((0.75, 0.47), (0.25, 1.1))
+
+
+@dataclass(frozen=True)
+class Field:
+    """The lenslets of an instrument, and sizes in lenslets that shrink to fit a small detector."""
+
+    instrument: Instrument
+
+    @property
+    def radius(self) -> float:
+        """Of the largest circle of lenslets with spectra on the detector."""
+        lattice = self.instrument.lattice
+        return min(*lattice.shape, (min(self.instrument.detector.shape) - abs(lattice.height)) / lattice.pitch) / 2
+
+    @property
+    def centre(self) -> tuple[float, float]:
+        rows, columns = self.instrument.lattice.shape
+        return float(columns // 2), float(rows // 2)
+
+    @property
+    def companion(self) -> tuple[float, float]:
+        separation = min(0.65 * self.radius, 40)
+        return round(self.centre[0] + 0.8 * separation, 1), round(self.centre[1] + 0.6 * separation, 1)
+
+    @property
+    def disc_radius(self) -> float:
+        return round(min(0.3 * self.radius, 22), 1)
+
+    @property
+    def resolution(self) -> np.ndarray:
+        """λ/D at each wavelength of the grid; at full size, that of Project 1640."""
+        return 2.1 * float(np.clip(self.radius / 28, 0.6, 1)) * self.instrument.channels.grid
+
+    def distances(self, position: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
+        """Along i and along j."""
+        rows, columns = self.instrument.lattice.shape
+        return np.arange(columns) - position[0], np.arange(rows) - position[1]
+
+
+def _blurs(field: Field, distance: np.ndarray, width: float) -> np.ndarray:
+    """A Gaussian of unit sum and of ``width`` in λ/D, with wavelength as a new first axis."""
+    sigma = width * field.resolution.reshape(-1, *[1] * distance.ndim)
+    return (np.exp(-0.5 * np.minimum((distance / sigma) ** 2, 60)) / (np.sqrt(2 * np.pi) * sigma)).astype(np.float32)
+
+
+def point_source(field: Field, position: tuple[float, float]) -> np.ndarray:
+    x, y = field.distances(position)
+    parts = [
+        share * _blurs(field, y, width)[..., None] * _blurs(field, x, width)[:, None] for share, width in _STAR_PROFILE
+    ]
+    return np.sum(parts, axis=0)
+
+
+def disc(field: Field) -> np.ndarray:
+    """Darkened toward its limb, with one bright cloud, and blurred like a star."""
+    x, y = field.distances(field.centre)
+    u, v = x / field.disc_radius, y[:, None] / field.disc_radius
+    surface = np.maximum(1 - u**2 - v**2, 0) ** 0.2 * (1 + 0.5 * np.exp(-((u - 0.3) ** 2 + (v + 0.4) ** 2) / 0.04))
+    surface = (surface / surface.sum()).astype(np.float32)
+    parts = [
+        share * _blurs(field, y[:, None] - y, width) @ surface @ _blurs(field, x[:, None] - x, width)
+        for share, width in _STAR_PROFILE
+    ]
+    return np.sum(parts, axis=0)
+
+
+def aberrations(rng: np.random.Generator) -> np.ndarray:
+    """A screen of errors in phase and amplitude, with a power-law spectrum and unit variance."""
+    frequency = np.fft.fftfreq(_PUPIL_SAMPLES, 1 / _PUPIL_SAMPLES)
+    strength = (1 + (frequency**2 + frequency[:, None] ** 2) / 36) ** -0.6
+    screen = np.fft.ifft2(strength * (rng.normal(size=(*strength.shape, 2)) @ (1, 1j)))
+    return screen / screen.std()
+
+
+def speckles(field: Field, screen: np.ndarray) -> np.ndarray:
+    """Starlight that a screen scatters past the occulting mask. The pattern grows in proportion to wavelength."""
+    across = (np.arange(_PUPIL_SAMPLES) + 0.5) / _PUPIL_SAMPLES - 0.5
+    pupil = np.hypot(across, across[:, None]) < 0.5
+    wave = (screen * pupil / np.sqrt(pupil.sum()) / _PUPIL_SAMPLES).astype(np.complex64)
+    x, y = field.distances(field.centre)
+    planes = []
+    for resolution in field.resolution:
+        along_x, along_y = (np.exp(-2j * np.pi * np.outer(axis / resolution, across)) for axis in (x, y))
+        amplitude = along_y.astype(np.complex64) @ wave @ along_x.T.astype(np.complex64)
+        planes.append(np.abs(amplitude) ** 2 / np.float32(resolution**2))
+    mask = 1 - np.exp(-((np.hypot(x, y[:, None]) / min(0.2 * field.radius, 9.6)) ** 6))
+    return np.array(planes) * mask.astype(np.float32)
