@@ -1,0 +1,30 @@
+"""Sphinx settings. Build with ``make docs``, which first makes the demo folder that the examples run in."""
+
+from pathlib import Path
+
+from sphinx_astropy.conf.v1 import *  # noqa: F403
+from sphinx_astropy.conf.v1 import extensions
+
+import p1640cube
+
+project = "p1640cube"
+author = "The p1640cube developers"
+copyright = f"2026, {author}"
+version = release = p1640cube.__version__
+html_title = f"{project} {release}"
+html_theme_options = {"logotext1": "p1640", "logotext2": "cube", "logotext3": ":docs", "astropy_project_menubar": False}
+
+# The build needs neither the network nor Graphviz.
+intersphinx_mapping = {}
+automodapi_inheritance_diagram = False
+
+# pytest-doctestplus would replace the directives of Sphinx's own doctest builder.
+extensions = [name for name in extensions if "doctestplus" not in name] + ["sphinx.ext.doctest", "sphinx_click"]
+
+# Each page gets its own copy of the demo folder, so that its examples may write files.
+doctest_global_setup = f"""
+import os as _os, shutil as _shutil, tempfile as _tempfile
+_home, _scratch = _os.getcwd(), _tempfile.TemporaryDirectory()
+_os.chdir(_shutil.copytree({str(Path(__file__).parent / "_build" / "demo")!r}, _os.path.join(_scratch.name, "demo")))
+"""
+doctest_global_cleanup = "_os.chdir(_home); _scratch.cleanup()"
