@@ -1,0 +1,102 @@
+"""Collapsed images, and the mean of the cubes of a target (section 4.3 of the paper)."""
+
+import itertools
+from collections.abc import Iterable
+
+import numpy as np
+from astropy import units as u
+from astropy.io import fits
+from astropy.nddata import CCDData, StdDevUncertainty
+from astropy.wcs import WCS
+
+from ..errors import P1640Error
+from .conversion import channel_correlation, deviation, unit_of, unusable
+from .cube import Cube, require_cube
+from .stacking import Stack
+
+
+def collapse(cube: Cube, *, band: str | tuple[float, float] = "all") -> CCDData:
+    """
+    Sum the channels of a cube into an image.
+
+    Parameters
+    ----------
+    cube : Cube
+        The cube.
+    band : {"all", "J", "H"} or (float, float), optional
+        A band of the instrument, or limits in microns for the centres of the channels.
+
+    Returns
+    -------
+    `~astropy.nddata.CCDData`
+        The sum, with a statistical uncertainty that counts the correlation of the channels. A lenslet that lacks any
+        of the channels is masked. Channels that are masked everywhere are left out, and ``NCHANNEL`` counts the rest.
+    """
+    require_cube(cube)
+    centres = cube.wavelength.value
+    low, high = _limits(cube, band)
+    chosen = np.flatnonzero((centres >= low) & (centres <= high))
+    if not chosen.size:
+        raise P1640Error(f"no channel lies between {low:g} and {high:g} um")
+    bad = unusable(cube)
+    if (filled := chosen[~bad.all(axis=(1, 2))[chosen]]).size:
+        chosen = filled
+    mask = bad[chosen].any(axis=0)
+    uncertainty = None
+    if cube.uncertainty is not None:
+        sigma = np.ascontiguousarray(deviation(cube)[chosen][:, ~mask])
+        correlation = channel_correlation(cube)[np.ix_(chosen, chosen)].astype(sigma.dtype)
+        uncertainty = StdDevUncertainty(np.full(mask.shape, np.nan, sigma.dtype))
+        # einsum, because the threads of a matrix product would cost more than the product.
+        uncertainty.array[~mask] = np.sqrt(np.einsum("an,an->n", sigma, np.einsum("ab,bn->an", correlation, sigma)))
+    header = fits.Header(cube.meta, copy=True)
+    header["BAND"] = band if isinstance(band, str) else "custom", "channels in the sum"
+    header["NCHANNEL"] = chosen.size, "number of channels in the sum"
+    header["WAVEMIN"] = centres[chosen].min(), "[um] centre of the first"
+    header["WAVEMAX"] = centres[chosen].max(), "[um] centre of the last"
+    return CCDData(
+        np.where(mask, np.nan, cube.data[chosen].sum(axis=0, where=~mask)),
+        uncertainty=uncertainty,
+        mask=mask,
+        wcs=cube.wcs.celestial if isinstance(cube.wcs, WCS) else None,
+        meta=header,
+        unit=unit_of(cube),
+    )
+
+
+def _limits(cube: Cube, band: str | tuple[float, float]) -> tuple[float, float]:
+    channels = cube.instrument.channels
+    named = {"all": (0, np.inf), "J": channels.j_band, "H": channels.h_band}
+    if isinstance(band, str) and band in named:
+        return named[band]
+    if np.shape(band if isinstance(band, u.Quantity) else np.array(band, object)) != (2,):
+        raise P1640Error(f"band must be all, J, H or a pair of wavelengths in microns, not {band!r}")
+    return tuple(u.Quantity(band, u.um).value)
+
+
+def mean_cube(cubes: Iterable[Cube]) -> Cube:
+    """
+    Average cubes lenslet by lenslet, weighted by exposure time.
+
+    Each cube was extracted at its own offset, so flexure needs no further care. Sources are not aligned on the sky.
+    Noise from a master dark that the exposures share does not average down, and neither does ``syserr``.
+
+    Parameters
+    ----------
+    cubes : iterable of Cube
+        Cubes of one method and flux scale, each with ``EXP_TIME``. They are taken one at a time, so a generator
+        keeps memory bounded.
+
+    Returns
+    -------
+    Cube
+        Masked only where every cube is. ``EXP_TIME`` is the total, and ``NCOMBINE`` the number of exposures.
+    """
+    remaining = iter(cubes)
+    if (first := next(remaining, None)) is None:
+        raise P1640Error("there are no cubes to average")
+    require_cube(first)
+    stack = Stack(first)
+    for cube in itertools.chain([first], remaining):
+        stack.add(cube)
+    return stack.mean()

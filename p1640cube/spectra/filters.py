@@ -1,0 +1,54 @@
+"""The wavelengths that each channel of a cube responds to."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import P1640Error
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelFilters:
+    """
+    The response of each channel to a line of unit flux.
+
+    Attributes
+    ----------
+    wavelength : numpy.ndarray
+        Increasing wavelengths of the line, in microns.
+    profiles : numpy.ndarray
+        ``[channel, wavelength]``.
+    """
+
+    wavelength: np.ndarray
+    profiles: np.ndarray
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "wavelength", np.array(self.wavelength, float))
+        object.__setattr__(self, "profiles", np.array(self.profiles, float, ndmin=2))
+        if self.wavelength.size < 2 or self.profiles.shape[1:] != self.wavelength.shape:
+            raise P1640Error("channel filters need one row for each channel and one column for each wavelength")
+        if not (np.all(np.diff(self.wavelength) > 0) and np.isfinite(self.profiles).all()):
+            raise P1640Error("channel filters need increasing wavelengths and finite profiles")
+
+
+def resampled_profiles(filters: ChannelFilters, wavelength: np.ndarray) -> np.ndarray:
+    return np.array([np.interp(wavelength, filters.wavelength, row, 0, 0) for row in filters.profiles])
+
+
+def gaussian_filters(centres: np.ndarray, fwhm: float) -> ChannelFilters:
+    """Gaussian profiles on a 5 nm grid, for cubes that do not state their own."""
+    wavelength = np.arange(centres.min() - 2 * fwhm, centres.max() + 2 * fwhm, 0.005)
+    return ChannelFilters(wavelength, 0.5 ** ((2 * (wavelength - centres[:, None]) / fwhm) ** 2))
+
+
+def same_channels(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two lists of channel centres, in microns, agree to 0.1 nm."""
+    return np.shape(first) == np.shape(second) and np.allclose(first, second, rtol=0, atol=1e-4)
+
+
+def listed(centres: np.ndarray) -> str:
+    """Channels as a message names them."""
+    if len(centres) > 5:
+        return f"{len(centres)} channels from {min(centres):.3f} to {max(centres):.3f} um"
+    return ", ".join(f"{centre:.3f}" for centre in centres) + " um"
