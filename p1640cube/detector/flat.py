@@ -50,7 +50,9 @@ def make_flat(images: Sequence[CCDData], *, instrument: Instrument | None = None
         raise P1640Error("the lamp does not light the detector evenly, or is too faint or saturated; check the frames")
     if noise > 0.01:
         warn(f"the flat has {noise:.1%} noise in each pixel, which UNCERT does not count; take more lamp frames")
-    return CCDData(data / surface, unit=u.one, uncertainty=StdDevUncertainty(deviation), mask=bad, meta=lamp.meta.copy())
+    return CCDData(
+        data / surface, unit=u.one, uncertainty=StdDevUncertainty(deviation), mask=bad, meta=lamp.meta.copy()
+    )
 
 
 def _spline_surface(data: np.ndarray, good: np.ndarray) -> np.ndarray:

@@ -3,10 +3,8 @@
 from collections.abc import Iterator, Sequence
 from datetime import timedelta
 
-import astropy.units as u
 import numpy as np
-from astropy.io import fits
-from astropy.nddata import CCDData, StdDevUncertainty
+from astropy.nddata import CCDData
 
 from ..errors import P1640Error, warn
 from ..flags import DQ
@@ -14,18 +12,9 @@ from ..headers import start_time, to_card_time, without_structure
 from .cosmic import hits_in_image, source_variability
 from .dark import MasterDark, median_variance
 from .ramp import Ramp
+from .rates import RATE, flat_divisor, rate_image, set_noise_cards, slope_variances
 from .samples import encoded, over_bands
 from .slopes import Settings, fit_rows
-
-RATE = u.adu / u.s
-
-
-def rate_image(
-    rate: np.ndarray, deviation: np.ndarray, mask: np.ndarray, flags: np.ndarray, header: fits.Header
-) -> CCDData:
-    return CCDData(
-        rate, unit=RATE, uncertainty=StdDevUncertainty(deviation, copy=False), mask=mask, flags=flags, meta=header
-    )
 
 
 def fit_ramp(ramp: Ramp, dark: MasterDark, *, flat: CCDData | None = None) -> CCDData:
@@ -111,20 +100,6 @@ def _checked(dark: MasterDark, ramp: Ramp) -> MasterDark:
     return dark
 
 
-def flat_divisor(flat: CCDData | None, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """What to divide by, and the pixels that the flat rules out."""
-    if flat is None:
-        return np.ones(shape, np.float32), np.zeros(shape, bool)
-    if flat.shape != shape:
-        raise P1640Error(f"the flat has shape {flat.shape}, but the exposure has {shape}")
-    bad = ~((flat.data > 0) & (flat.data < np.inf))
-    if flat.mask is not None:
-        bad |= flat.mask
-    divisor = flat.data.astype(np.float32)
-    divisor[bad] = 1
-    return divisor, bad
-
-
 def _fit_reads(ramp: Ramp, dark: MasterDark, flat: CCDData | None, reads: slice, variability: float) -> CCDData:
     detector, shape = ramp.instrument.detector, ramp.shape[1:]
     data, levels = ramp.data[reads], dark._stack[reads]
@@ -135,7 +110,7 @@ def _fit_reads(ramp: Ramp, dark: MasterDark, flat: CCDData | None, reads: slice,
         *(variability, detector.slopes == "ols"),
     )
     settings = Settings(*map(np.float32, values))
-    divisor, bad = flat_divisor(flat, shape)
+    divisor, bad = flat_divisor(flat, shape, detector.flat_floor)
     bad |= dark.bad
     maps = (dark.read_noise, dark.current, divisor, bad)
     rate, deviation = np.empty(shape, np.float32), np.empty(shape, np.float32)
@@ -146,17 +121,13 @@ def _fit_reads(ramp: Ramp, dark: MasterDark, flat: CCDData | None, reads: slice,
         np.sqrt(deviation[start:stop], out=deviation[start:stop])
 
     over_bands(work, [data, levels])
-    count = max(len(data), 2)
-    read_variance = 12 * (dark.meta["RDNOISE"] / detector.read_time) ** 2 / (count * (count**2 - 1))
-    photon_variance = 1.2 * (count**2 + 1) / (count * (count**2 - 1) * detector.read_time * ramp.gain)
+    unlit, photon = slope_variances(len(data), detector.read_time, dark.meta["RDNOISE"], ramp.gain)
     header = without_structure(ramp.meta)
     header.setdefault("EXP_TIME", float(ramp.times.value[-1]))
     header["NREADS"] = len(data), "reads in the ramp"
     header["SLOPES"] = detector.slopes, "weighting of the reads"
     header["FLATCOR"] = flat is not None, "divided by a flat"
-    header["READVAR"] = read_variance * (1 + dark_share), "[adu2/s2] typical variance of an unlit pixel"
-    header["DARKVAR"] = read_variance * dark_share, "[adu2/s2] part of that from the master dark"
-    header["PHOTVAR"] = photon_variance, "[adu/s] typical variance for a unit of rate"
+    set_noise_cards(header, unlit=unlit * (1 + dark_share), from_dark=unlit * dark_share, photon=photon)
     return rate_image(rate, deviation, mask, flags, header)
 
 
@@ -176,6 +147,8 @@ def _count_flags(image: CCDData) -> None:
 
 def mean_image(images: Sequence[CCDData]) -> CCDData:
     """Mean of images of one scene, by exposure time; a pixel missing from some is scaled to make up for them."""
+    if any(getattr(image, "unit", None) != RATE for image in images):
+        raise P1640Error(f"the frames must be count rates in {RATE}; pass each ramp through fit_ramp first")
     if len(images) == 1:
         return images[0]
     shape = images[0].shape

@@ -1,7 +1,7 @@
 """The spot that one lenslet makes at one wavelength, as pixels see it (paper §3.1)."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -71,6 +71,10 @@ def table_at(psf: PSF, wavelength: float, terms: int | None = None) -> np.ndarra
     reach = min(_EXTRAPOLATION / gap, 1)
     share = np.float32(np.clip((wavelength - known[upper - 1]) / gap, -reach, 1 + reach))
     return (1 - share) * tables[upper - 1] + share * tables[upper]
+
+
+def field_mean(psf: PSF) -> PSF:
+    return replace(psf, tables=psf.tables[:, :1])
 
 
 def split_gaussians(parameters: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:

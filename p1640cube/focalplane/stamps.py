@@ -110,3 +110,16 @@ def make_stamp(
         factor = terms[lenslet, term]
         for s in range(stamps.shape[4]):
             out[s] += factor * stamps[piece, q, p, term, s]
+
+
+@kernel
+def make_slopes(stamps: np.ndarray, piece: int, x: float, y: float, by_x: np.ndarray, by_y: np.ndarray) -> None:
+    """The derivatives of the field's mean stamp by its position."""
+    p, f = phase_of(x)
+    q, g = phase_of(y)
+    scale = np.float32(PHASES)
+    for s in range(stamps.shape[4]):
+        a, b = stamps[piece, q, p, 0, s], stamps[piece, q, p + 1, 0, s]
+        c, d = stamps[piece, q + 1, p, 0, s], stamps[piece, q + 1, p + 1, 0, s]
+        twist = a - b - c + d
+        by_x[s], by_y[s] = scale * (b - a + g * twist), scale * (c - a + f * twist)

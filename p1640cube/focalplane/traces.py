@@ -7,7 +7,7 @@ import numpy as np
 
 from ..instrument import Instrument
 from .offset import Offset, centre_of, displaced
-from .psf import PSF
+from .psf import ABOVE, BELOW, PSF, SIDE
 from .solution import FocalPlaneSolution, trace_coefficients, trace_terms
 from .stamps import Bank, bank_of_pieces, triangle_centres, triangles
 from .windows import Windows, width_for, windows_at
@@ -39,6 +39,15 @@ class Traces:
         """``[axis, lenslet, wavelength]``."""
         return self.coefficients.transpose(0, 2, 1) @ trace_terms(wavelengths, self.instrument.channels).T
 
+    def near(self, left: int, bottom: int, width: int, height: int) -> np.ndarray:
+        """The indices of the lenslets whose light may reach a box."""
+        (x, x_span), (y, y_span) = self.coefficients[:, :2]
+        close = np.flatnonzero(np.abs(x - left - width / 2) < width / 2 + SIDE + np.abs(x_span) + 1)
+        close = close[np.abs(y[close] - bottom - height / 2) < height / 2 + BELOW + 1.2 * np.abs(y_span[close])]
+        x, y = self[close].points(triangle_centres(self.instrument.channels, beyond=1))
+        inside = (x > left - SIDE) & (x < left + width + SIDE - 1) & (y > bottom - ABOVE) & (y < bottom + height + SIDE)
+        return close[inside.any(axis=1)]
+
     def mean_dispersion(self, wavelengths: np.ndarray) -> np.ndarray:
         """``[axis, wavelength]``: the mean trace, from its reference point."""
         return self.coefficients[:, 1:].mean(axis=2) @ trace_terms(wavelengths, self.instrument.channels)[:, 1:].T
@@ -50,6 +59,14 @@ class Traces:
     def windows(self, bank: Bank, wavelengths: np.ndarray) -> Windows:
         x, y = self.points(wavelengths)
         return windows_at(x, y, bank, self.instrument.detector.shape)
+
+
+def triangle_bank(psf: PSF, traces: Traces) -> tuple[Bank, np.ndarray]:
+    """The bank and wavelengths of the joint fit: a triangle on each channel, and one more beyond each end."""
+    channels = traces.instrument.channels
+    centres = triangle_centres(channels, beyond=1)
+    fine = np.linspace(centres[0] - channels.step, centres[-1] + channels.step, 6 * (len(centres) + 1) + 1)
+    return bank_of_pieces(psf, fine, triangles(centres, fine), traces.mean_dispersion(fine), traces.width())
 
 
 def traces_of(solution: FocalPlaneSolution) -> tuple[Traces, np.ndarray]:

@@ -40,7 +40,8 @@ def windows_at(x: np.ndarray, y: np.ndarray, bank: Bank, shape: tuple[int, int])
     middle = x.shape[1] // 2
     field = np.clip(field_position(x[:, middle], y[:, middle], shape), -1, 1)
     terms = legendre_terms(field[0], field[1], bank.stamps.shape[3]).astype(np.float32)
-    rows = bank.stamps.shape[4] // bank.width + int(row.max(initial=0))
+    # The padding at the end of a stamp that starts in a later column runs into one more row.
+    rows = bank.stamps.shape[4] // bank.width + int(row.max(initial=0)) + (bank.width > COLUMNS)
     return Windows(x, y, row * bank.width + column, terms, left - SIDE + 1, bottom - bank.below + 1, bank.width, rows)
 
 

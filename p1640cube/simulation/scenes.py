@@ -51,7 +51,7 @@ class Field:
 def _blurs(field: Field, distance: np.ndarray, width: float) -> np.ndarray:
     """A Gaussian of unit sum and of ``width`` in λ/D, with wavelength as a new first axis."""
     sigma = width * field.resolution.reshape(-1, *[1] * distance.ndim)
-    return (np.exp(-0.5 * np.minimum((distance / sigma) ** 2, 60)) / (np.sqrt(2 * np.pi) * sigma)).astype(np.float32)
+    return (np.exp(-0.5 * np.minimum((distance / sigma) ** 2, 30)) / (np.sqrt(2 * np.pi) * sigma)).astype(np.float32)
 
 
 def point_source(field: Field, position: tuple[float, float]) -> np.ndarray:

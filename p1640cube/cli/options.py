@@ -1,0 +1,86 @@
+"""Arguments and options that several commands share."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..errors import P1640Error
+
+if TYPE_CHECKING:
+    from ..instrument import Instrument
+
+Command = Callable[..., Any]
+
+#: A missing input is a failure of that input (status 1) and not wrong usage, so click does not check it.
+PATH = click.Path(path_type=Path, readable=False)
+FOLDER = click.Path(path_type=Path, file_okay=False)
+
+raw_argument = click.argument("raw", nargs=-1, required=True, type=PATH)
+library_option = click.option("--library", required=True, type=FOLDER, metavar="LIB", help="The calibration library.")
+overwrite_option = click.option("--overwrite", is_flag=True, help="Replace files that exist.")
+
+
+def output_option(metavar: str, text: str) -> Callable[[Command], Command]:
+    return click.option("--output", required=True, type=PATH, metavar=metavar, help=text)
+
+
+def together(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    return lambda command: functools.reduce(lambda inner, outer: outer(inner), reversed(decorators), command)
+
+
+unit_options = together(
+    click.option("--wavelength-unit", metavar="UNIT", help="Of SPECTRUM, if the file does not say: um, nm, Angstrom."),
+    click.option("--flux-unit", metavar="UNIT", help="Of SPECTRUM, if the file does not say: 'W m-2 um-1', Jy, ..."),
+)
+
+instrument_options = together(
+    click.option("--instrument", type=PATH, metavar="FILE", help="Describes the instrument, in TOML."),
+    click.option("--set", "settings", multiple=True, metavar="SECTION.KEY=VALUE", help="Change a setting; repeatable."),
+    click.option("--byte-order", type=click.Choice(["auto", "little", "big"]), help="Of the .dat files."),
+)
+
+
+def chosen_instrument(options: dict[str, Any], library: Path | None = None) -> "Instrument":
+    """Take `instrument_options` out of ``options``. They change the library's instrument, or else Project 1640."""
+    from ..instrument import Instrument
+    from ..io.instrument_file import read_instrument
+    from ..pipeline.library import remembered_instrument
+
+    path, settings, byte_order = (options.pop(name) for name in ("instrument", "settings", "byte_order"))
+    instrument = read_instrument(path) if path else (library and remembered_instrument(library)) or Instrument()
+    changes: dict[str, Any] = {}
+    try:
+        for setting in [*settings, *([f"detector.byte_order={byte_order}"] if byte_order else [])]:
+            _add_setting(changes, setting)
+        return instrument.updated(changes)
+    except P1640Error as error:
+        raise click.BadParameter(str(error), param_hint="--set") from error
+
+
+def _add_setting(changes: dict[str, Any], setting: str) -> None:
+    import tomllib
+
+    name, equals, text = (part.strip() for part in setting.partition("="))
+    section, _, key = name.rpartition(".")
+    table = changes.setdefault(section, {}) if section else changes
+    if not (equals and key and isinstance(table, dict)):
+        raise P1640Error(f"{setting!r} is not of the form section.key=value")
+    try:
+        table[key] = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        table[key] = text
+
+
+def reference_spectrum(path: Path | None, options: dict[str, Any]) -> Any:
+    """Read a spectrum, taking `unit_options` out of ``options``."""
+    units = {name: options.pop(name) for name in ("wavelength_unit", "flux_unit")}
+    if path is None:
+        if any(units.values()):
+            raise click.UsageError("--wavelength-unit and --flux-unit describe a SPECTRUM, but none is given")
+        return None
+    from ..io.reference import read_spectrum
+
+    return read_spectrum(path, **units)

@@ -1,0 +1,98 @@
+"""One reader and one writer for every kind of file that p1640cube makes."""
+
+import importlib
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+from astropy.nddata import CCDData
+
+from ..errors import P1640Error, about
+from ..instrument import Instrument
+from .asdf_files import asdf_kind
+from .atomic import PathLike
+from .fits_scan import opened, scan
+
+#: The module that has ``read_<kind>`` and ``write_<kind>``. Some are slow to import.
+_MODULES = {
+    **dict.fromkeys(("image", "dark", "flat", "model"), "images"),
+    **dict.fromkeys(("solution", "response"), "asdf_files"),
+    **dict.fromkeys(("cube", "collapsed"), "cube_fits"),
+    "spectrum": "spectrum_file",
+    "instrument": "instrument_file",
+    "raw": "raw",
+}
+_KIND_OF_CLASS = {
+    "MasterDark": "dark",
+    "FocalPlaneSolution": "solution",
+    "Response": "response",
+    "Cube": "cube",
+    "Spectrum": "spectrum",
+    "Instrument": "instrument",
+}
+
+
+def kind_of(path: PathLike) -> str:
+    """One of the keys of ``_MODULES``, told from the contents of a file where they can tell."""
+    path = Path(path)
+    with about(path), opened(path) as file:
+        start = file.read(8)
+        file.seek(0)
+        if start.startswith(b"#ASDF") or path.suffix.lower() == ".asdf":
+            return asdf_kind(path)
+        if start.startswith(b"# %ECSV"):
+            return "spectrum"
+        if kind := {".dat": "raw", ".toml": "instrument", ".ecsv": "spectrum"}.get(path.suffix.lower()):
+            return kind
+        if not start.upper().startswith(b"SIMPLE"):
+            raise P1640Error("is no FITS, ASDF, ECSV, TOML or .dat file, so its kind cannot be told")
+        primary = next(scan(file))
+        if (kind := primary.header.get("P1640TYP")) is None:
+            older_cube = len(primary.shape) == 3 and primary.header["BITPIX"] < 0
+            return "cube" if older_cube and primary.shape[1:] != Instrument().detector.shape else "raw"
+        if kind not in _MODULES:
+            raise P1640Error(f"is a {kind} file, a kind that this version does not know; upgrade p1640cube")
+        return kind
+
+
+def read(path: PathLike) -> Any:
+    """
+    Read any file that p1640cube writes.
+
+    Parameters
+    ----------
+    path : str or path
+        Its kind is told from its contents. Raw files of Project 1640 are passed on to `read_raw`.
+
+    Returns
+    -------
+    object
+        What :doc:`/formats` lists for that kind: a `Cube`, a `FocalPlaneSolution`, a `MasterDark` and so on.
+    """
+    return _function("read", kind_of(path))(path)
+
+
+def write(obj: Any, path: PathLike, *, overwrite: bool = False) -> None:
+    """
+    Write an object in its format. The file appears only once it is complete.
+
+    Parameters
+    ----------
+    obj : object
+        A `Cube`, `FocalPlaneSolution`, `Response`, `MasterDark`, `Instrument` or `specutils.Spectrum`; or a
+        `~astropy.nddata.CCDData` from `fit_ramp` or `make_flat`.
+    path : str or path
+        Missing folders are made.
+    overwrite : bool, optional
+        Whether to replace a file that exists.
+    """
+    kind = next((_KIND_OF_CLASS[cls.__name__] for cls in type(obj).__mro__ if cls.__name__ in _KIND_OF_CLASS), None)
+    if kind is None and isinstance(obj, CCDData) and obj.ndim == 2:
+        kind = "flat" if obj.unit == u.one else "image"
+    if kind is None:
+        raise P1640Error(f"{path}: p1640cube has no file format for a {type(obj).__name__}")
+    _function("write", kind)(obj, path, overwrite=overwrite)
+
+
+def _function(verb: str, kind: str) -> Any:
+    return getattr(importlib.import_module(f".{_MODULES[kind]}", __package__), f"{verb}_{kind}")

@@ -1,0 +1,83 @@
+"""Instrument descriptions as TOML."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from ..errors import P1640Error, about
+from ..instrument import Instrument
+from .atomic import PathLike, atomic_path
+
+_MAX_BYTES = 2**20
+_MARKS = (
+    *((mark, "utf-32") for mark in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
+    *((mark, "utf-16") for mark in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
+)
+
+
+def read_instrument(path: PathLike) -> Instrument:
+    """
+    Read the description of an instrument.
+
+    Parameters
+    ----------
+    path : str or path
+        A TOML file; see :doc:`/instrument`. What it leaves out is as for Project 1640.
+
+    Returns
+    -------
+    Instrument
+    """
+    with about(path):
+        with Path(path).open("rb") as file:
+            data = file.read(_MAX_BYTES + 1)
+        if len(data) > _MAX_BYTES:
+            raise P1640Error("is larger than 1 MiB, the limit for an instrument file")
+        return instrument_from_toml(_decoded(data))
+
+
+def write_instrument(instrument: Instrument, path: PathLike, *, overwrite: bool = False) -> None:
+    with atomic_path(path, overwrite=overwrite) as temporary:
+        temporary.write_bytes(instrument_to_toml(instrument).encode())
+
+
+def _decoded(data: bytes) -> str:
+    try:
+        return data.decode(next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig"))
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise P1640Error(f"line {line} is not UTF-8 text; save the file as UTF-8") from None
+
+
+def instrument_from_toml(text: str) -> Instrument:
+    text = re.sub(r"\r+\n?", "\n", text)
+    try:
+        settings = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+        raise P1640Error(f"is not valid TOML: {error}; correct {line.strip()[:80]!r}") from None
+    except RecursionError:
+        raise P1640Error("is not an instrument file: its lists are nested too deeply") from None
+    if not settings:
+        raise P1640Error("holds no settings; leave the file out to describe Project 1640")
+    return Instrument().updated(settings)
+
+
+def instrument_to_toml(instrument: Instrument) -> str:
+    settings = instrument.to_dict()
+    lines = [f"name = {_literal(settings.pop('name'))}"]
+    for section, values in settings.items():
+        lines += ["", f"[{section}]", *(f"{key} = {_literal(value)}" for key, value in values.items())]
+    return "\n".join(lines) + "\n"
+
+
+def _literal(value: Any) -> str:
+    """In plain ASCII, so that the text also fits in a FITS table."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(_literal, value))}]"
+    if isinstance(value, str):
+        return '"' + re.sub(r'[^ -~]|["\\]', lambda match: f"\\U{ord(match[0]):08x}", value) + '"'
+    return str(value).lower()

@@ -1,0 +1,64 @@
+"""Fingerprints of inputs and settings, by which a product is known to be current."""
+
+import contextlib
+import hashlib
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_BLOCK = 512
+_BLOCKS_AT_ONCE = 2048
+_CACHE = ".checksums"
+
+#: The cards of a product's fingerprint, and what each covers.
+COVERS = {"RAWSUM": "raw data", "CALSUM": "calibration files", "SETSUM": "settings"}
+
+
+def digest(*values: object) -> str:
+    return hashlib.sha256(json.dumps(values, default=str, sort_keys=True).encode()).hexdigest()[:20]
+
+
+def state_of(paths: Iterable[Path]) -> str:
+    """Changes whenever one of the files is written or replaced; costs no reading."""
+    states = ((path, path.stat()) for path in paths)
+    return digest([(path.resolve(), state.st_size, state.st_mtime_ns, state.st_ctime_ns) for path, state in states])
+
+
+def checksum(paths: Iterable[Path], folder: Path) -> str:
+    """Of the files' contents. It is remembered under ``folder``, so that a rerun need not read a whole archive."""
+    paths = list(paths)
+    note = folder / _CACHE / state_of(paths)
+    with contextlib.suppress(OSError):
+        if len(known := note.read_bytes()) == len(digest()) and known.isalnum():
+            return known.decode()
+    result = digest([_content_sum(path) for path in paths])
+    with contextlib.suppress(OSError):
+        note.parent.mkdir(parents=True, exist_ok=True)
+        note.write_text(result)
+    return result
+
+
+def _content_sum(path: Path) -> str:
+    """Hash a weighted sum of each block, which runs near the speed of memory, and the bytes left over."""
+    result = hashlib.sha256()
+    buffer = np.empty(_BLOCK * _BLOCKS_AT_ONCE, np.uint8)
+    # Odd weights let no change of one word go unseen; unequal ones tell words that swap places.
+    weights = (2 * np.arange(_BLOCK // 8, dtype=np.uint64) + 1) ** 5
+    with path.open("rb") as file:
+        while size := file.readinto(buffer.data):
+            whole = size - size % _BLOCK
+            words = buffer[:whole].view("<u8").reshape(-1, _BLOCK // 8)
+            result.update((words @ weights).astype("<u8").tobytes() + buffer[whole:size].tobytes())
+    return result.hexdigest()
+
+
+def changes(found: Mapping[str, Any], wanted: Mapping[str, str]) -> list[str]:
+    """What differs between the header of a product and the fingerprint that it should have."""
+    return [subject for card, subject in COVERS.items() if found.get(card) != wanted[card]]
+
+
+def outdated_message(product: Path, changed: Iterable[str]) -> str:
+    return f"{product}: outdated, because its {' and '.join(changed)} have changed; delete it or use --overwrite"

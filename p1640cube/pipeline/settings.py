@@ -1,0 +1,45 @@
+"""The options of `reduce`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..errors import P1640Error
+from ..focalplane.offset import Offset, as_offset
+from ..instrument import METHODS
+from .fingerprints import digest
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Settings:
+    """The keyword options of `reduce`, which describes them."""
+
+    method: str = "fit"
+    offset: Offset | tuple[float, float] | None = None
+    template: Any = None
+    response: bool = False
+    readwise: bool = False
+    coadd: bool = False
+    residuals: bool = False
+    watch: bool = False
+    scheduler: str | None = None
+    overwrite: bool = False
+
+    def __post_init__(self) -> None:
+        as_offset(self.offset)
+        for wrong, message in (
+            (self.method not in METHODS, f"method must be {' or '.join(METHODS)}, not {self.method!r}"),
+            (self.residuals and self.method != "fit", "residuals need the method fit"),
+            (self.watch and self.scheduler, "watch reduces on this machine, and takes no scheduler"),
+            (self.offset is not None and self.template is not None, "an offset replaces registration by a template"),
+            (not (self.template is None or hasattr(self.template, "flux")), "template must be a specutils.Spectrum"),
+        ):
+            if wrong:
+                raise P1640Error(message)
+
+    def fingerprint(self) -> str:
+        """Of the options that change values, and not merely which products are written, or where they are made."""
+        offset = None if self.offset is None else as_offset(self.offset)
+        template = self.template
+        if template is not None:
+            template = [(axis.value.tolist(), axis.unit) for axis in (template.spectral_axis, template.flux)]
+        return digest(self.method, offset, template, bool(self.response))
