@@ -84,8 +84,6 @@ def fit_laser(image: CCDData, wavelength: float, instrument: Instrument) -> Lase
         before = spots.copy()
         left, weights = refit_spots()
         table[0] += _stacked(left[sample], weights[sample], before[sample])
-        import os
-        if os.environ.get("DBG"): print(wavelength, np.mean(left[sample]**2*weights[sample]), wings.round(4), abs(_stacked(left[sample], weights[sample], before[sample])).max()/table[0].max())
 
     usable = spots[:, 0] > 0.1 * np.median(spots[:, 0])
     positions = np.full((2, *x.shape), np.nan)

@@ -77,8 +77,7 @@ def _normal_equations(
     design = np.empty((len(grid) + 1, root.size))
     for row, wavelength in zip(design, grid, strict=False):
         bank = bank_of_tables([table_at(psf, wavelength)], width)
-        windows = traces.windows(bank, np.array([wavelength]))
-        windows = windows._replace(left=windows.left - left, bottom=windows.bottom - bottom)
+        windows = traces.windows(bank, np.array([wavelength])).on_canvas(left, bottom)
         cores = render(bank, windows, amplitude[near, None], np.zeros((rows, columns), np.float32))
         row[:] = (cores + wing_light(cores, psf)).ravel() * root
     design[-1] = data[box].ravel() * root

@@ -20,7 +20,7 @@ from .offset import Offset
 from .psf import PSF, default_psf
 from .solution import FocalPlaneSolution, nominal_spectrum, on_detector, solution_at
 from .surfaces import Surface
-from .traces import Traces
+from .traces import Traces, on_lattice
 from .weights import checked_image, clean_data, floored_weights
 
 #: Steps of all lenslets after each fit of the mean spectrum.
@@ -192,9 +192,7 @@ def _solution(lenslets: Lenslets, present: np.ndarray, psf: PSF, mean: MeanSpect
     instrument, dead = lenslets.traces.instrument, lenslets.dead
 
     def mapped(values: np.ndarray) -> np.ndarray:
-        out = np.full((*values.shape[:-1], *present.shape), np.nan)
-        out[..., present] = values
-        return out
+        return on_lattice(values.astype(float), present)
 
     whole = on_detector(*lenslets.traces.points(instrument.channels.centres), instrument.detector.shape).all(axis=1)
     typical = np.median(lenslets.amplitude[whole & ~dead])

@@ -1,6 +1,7 @@
 """The traces of a list of lenslets: the form in which the forward model takes a solution."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,14 +62,14 @@ class Traces:
         return windows_at(x, y, bank, self.instrument.detector.shape)
 
 
-def triangle_bank(psf: PSF, traces: Traces) -> tuple[Bank, np.ndarray]:
-    """The bank and wavelengths of the joint fit: a triangle on each channel, and one more beyond each end."""
-    channels = traces.instrument.channels
-    centres = triangle_centres(channels, beyond=1)
-    fine = np.linspace(centres[0] - channels.step, centres[-1] + channels.step, 6 * (len(centres) + 1) + 1)
-    return bank_of_pieces(psf, fine, triangles(centres, fine), traces.mean_dispersion(fine), traces.width())
+def on_lattice(values: np.ndarray, present: np.ndarray, fill: float = np.nan) -> np.ndarray:
+    """Values ``[..., lenslet]`` as maps ``[..., j, i]``."""
+    maps = np.full((*values.shape[:-1], present.size), fill, values.dtype)
+    maps[..., np.flatnonzero(present)] = values
+    return maps.reshape(*values.shape[:-1], *present.shape)
 
 
+@functools.lru_cache(maxsize=2)
 def traces_of(solution: FocalPlaneSolution) -> tuple[Traces, np.ndarray]:
     """The traces of all lenslets that a solution has, and the map of which those are."""
     present = np.isfinite(solution.x)

@@ -3,7 +3,7 @@
 import numpy as np
 from astropy.nddata import CCDData, StdDevUncertainty
 
-from ..detector.image import RATE, rate_image
+from ..detector.rates import RATE, rate_image
 from ..errors import P1640Error
 from ..flags import DQ
 from ..instrument import Instrument

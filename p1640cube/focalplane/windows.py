@@ -7,7 +7,7 @@ import numpy as np
 
 from ..kernels import at, in_threads, kernel, over_range
 from .psf import SIDE
-from .stamps import COLUMNS, Bank, make_stamp
+from .stamps import COLUMNS, Bank, make_slopes, make_stamp
 from .surfaces import field_position, legendre_terms
 
 
@@ -23,10 +23,21 @@ class Windows(NamedTuple):
     width: int
     rows: int
 
+    def on_canvas(self, left: int | np.ndarray, bottom: int | np.ndarray) -> "Windows":
+        """The same windows, in an image whose corner lies at this place on the detector."""
+        return self._replace(left=(self.left - left).astype(np.int32), bottom=(self.bottom - bottom).astype(np.int32))
+
 
 def width_for(x: np.ndarray) -> int:
     """Columns that hold traces ``x[lenslet, piece]`` at any phase, with room for slight rotation."""
     return COLUMNS + int(np.ceil(np.ptp(x, axis=1).max() + 0.3))
+
+
+def field_terms(x: np.ndarray, y: np.ndarray, count: int, shape: tuple[int, int]) -> np.ndarray:
+    """``[lenslet, term]``: the factors of the PSF's tables in the middle of traces ``[lenslet, piece]``."""
+    middle = x.shape[1] // 2
+    field = np.clip(field_position(x[:, middle], y[:, middle], shape), -1, 1)
+    return legendre_terms(field[0], field[1], count).astype(np.float32)
 
 
 def windows_at(x: np.ndarray, y: np.ndarray, bank: Bank, shape: tuple[int, int]) -> Windows:
@@ -37,9 +48,7 @@ def windows_at(x: np.ndarray, y: np.ndarray, bank: Bank, shape: tuple[int, int])
     row -= bottom[:, None]
     if column.max(initial=0) > bank.width - COLUMNS:
         raise RuntimeError("a trace is wider than the bank's windows")
-    middle = x.shape[1] // 2
-    field = np.clip(field_position(x[:, middle], y[:, middle], shape), -1, 1)
-    terms = legendre_terms(field[0], field[1], bank.stamps.shape[3]).astype(np.float32)
+    terms = field_terms(x, y, bank.stamps.shape[3], shape)
     # The padding at the end of a stamp that starts in a later column runs into one more row.
     rows = bank.stamps.shape[4] // bank.width + int(row.max(initial=0)) + (bank.width > COLUMNS)
     return Windows(x, y, row * bank.width + column, terms, left - SIDE + 1, bottom - bank.below + 1, bank.width, rows)
@@ -81,22 +90,28 @@ def scatter(window: np.ndarray, left: int, bottom: int, width: int, image: np.nd
             image[at(bottom + y), at(left + x)] += window[at(y * width + x)]
 
 
-def render(bank: Bank, windows: Windows, flux: np.ndarray, image: np.ndarray) -> np.ndarray:
-    """Add pieces of ``flux[lenslet, piece]`` to an image."""
-    over_bands(_render, bands_of(windows), bank.stamps, windows, np.ascontiguousarray(flux, np.float32), image)
+def render(bank: Bank, windows: Windows, flux: np.ndarray, image: np.ndarray, *, slope: bool = False) -> np.ndarray:
+    """Add pieces of ``flux[lenslet, piece]`` to an image; or, with ``slope``, their derivative by a shift in x."""
+    over_bands(_render, bands_of(windows), bank.stamps, windows, np.ascontiguousarray(flux, np.float32), slope, image)
     return image
 
 
 @kernel
-def _render(members: np.ndarray, stamps: np.ndarray, windows: Windows, flux: np.ndarray, image: np.ndarray) -> None:
+def _render(
+    members: np.ndarray, stamps: np.ndarray, windows: Windows, flux: np.ndarray, slope: bool, image: np.ndarray
+) -> None:
     x, y, starts, terms, left, bottom, width, rows = windows
-    stamp, window = np.empty(stamps.shape[4], np.float32), np.empty(rows * width, np.float32)
+    stamp, spare = np.empty(stamps.shape[4], np.float32), np.empty(stamps.shape[4], np.float32)
+    window = np.empty(rows * width, np.float32)
     for n in members:
         window[:] = 0
         for piece in range(flux.shape[1]):
             amount, start = flux[n, piece], at(starts[n, piece])
             if amount != 0:
-                make_stamp(stamps, piece, x[n, piece], y[n, piece], terms, n, stamp)
+                if slope:
+                    make_slopes(stamps, piece, x[n, piece], y[n, piece], stamp, spare)
+                else:
+                    make_stamp(stamps, piece, x[n, piece], y[n, piece], terms, n, stamp)
                 for s in range(stamp.size):
                     window[start + at(s)] += amount * stamp[s]
         scatter(window, left[n], bottom[n], width, image)

@@ -1,0 +1,61 @@
+"""The systematic error of each spaxel (paper §4.2.5)."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from ..focalplane.solution import FocalPlaneSolution
+from ..focalplane.traces import traces_of
+
+_NEIGHBOURS = 4
+#: The PSF is about this much longer than wide, and gives no light to speak of beyond this distance to its side.
+_ELONGATION, _REACH = 2.0, 5.0
+
+
+class Pair(NamedTuple):
+    """Channel ``source`` of the lenslet ``(di, dj)`` away leaks into ``channel``."""
+
+    channel: int
+    di: int
+    dj: int
+    source: int
+
+
+@functools.lru_cache(maxsize=2)
+def crosstalk_pairs(solution: FocalPlaneSolution) -> list[Pair]:
+    """For each channel, the spaxel that lies nearest on the detector to its left, and that to its right."""
+    points = solution.x + 1j * solution.y
+    steps = (np.diff(points, axis=axis) for axis in (1, 0))
+    step_i, step_j = (step[np.isfinite(step)].mean() for step in steps)
+    trace = (1, 1j) @ traces_of(solution)[0].mean_dispersion(solution.instrument.channels.centres)
+    di, dj, source = np.mgrid[-_NEIGHBOURS : _NEIGHBOURS + 1, -_NEIGHBOURS : _NEIGHBOURS + 1, : len(trace)]
+    others = di * step_i + dj * step_j + trace[source]
+    pairs = []
+    for channel, place in enumerate(trace):
+        apart = others - place
+        distance = np.where((di == 0) & (dj == 0), np.inf, np.hypot(apart.real, apart.imag / _ELONGATION))
+        for side in (apart.real < 0, apart.real >= 0):
+            nearest = np.argmin(np.where(side, distance, np.inf))
+            if distance.flat[nearest] < _REACH:
+                pairs.append(Pair(channel, *(int(index.flat[nearest]) for index in (di, dj, source))))
+    return pairs
+
+
+def systematic_error(
+    flux: np.ndarray, coverage: np.ndarray, solution: FocalPlaneSolution, coefficients: tuple[float, float]
+) -> np.ndarray:
+    """
+    The proportional and the cross-talk term in quadrature, for cubes ``[channel, j, i]``.
+
+    ``flux`` is as it falls on the detector, before the amplitude correction. A spaxel that lacks some of its
+    pixels depends that much more on the model.
+    """
+    size = np.abs(np.nan_to_num(flux, posinf=0, neginf=0))
+    padded = np.pad(size, ((0, 0), (_NEIGHBOURS,) * 2, (_NEIGHBOURS,) * 2))
+    leak, (rows, columns) = np.zeros_like(size), size.shape[1:]
+    for channel, di, dj, source in crosstalk_pairs(solution):
+        neighbour = padded[source, _NEIGHBOURS + dj :, _NEIGHBOURS + di :][:rows, :columns]
+        np.maximum(leak[channel], neighbour, out=leak[channel])
+    proportional, crosstalk = np.float32(coefficients)
+    return np.sqrt((proportional * size) ** 2 + (crosstalk * leak) ** 2) / coverage

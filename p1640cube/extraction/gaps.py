@@ -1,0 +1,58 @@
+"""The residual background, measured in the dark gaps between spectra (paper §4.2.2)."""
+
+import functools
+
+import numpy as np
+from astropy.nddata import CCDData
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..focalplane.offset import centre_of
+from ..focalplane.patches import Box, drawn_box
+from ..focalplane.solution import FocalPlaneSolution
+from ..focalplane.traces import Traces, on_lattice, traces_of
+
+_BOX_ROWS, _BOX_COLUMNS = 5, 2
+#: Side of the median filter, in lenslets.
+SMOOTHING = 5
+
+
+def gap_background(image: CCDData, solution: FocalPlaneSolution, traces: Traces) -> np.ndarray:
+    """For each lenslet, the median of its two dark boxes, smoothed by a median over its neighbours."""
+    columns, rows = np.rint(traces.coefficients[:, 0]).astype(np.int32)[..., None] + gap_pixels(solution)[:, None]
+    outside = (rows < 0) | (rows >= image.shape[0]) | (columns < 0) | (columns >= image.shape[1])
+    index = np.where(outside, 0, rows * image.shape[1] + columns)
+    local = _median(np.where(outside | image.mask.take(index), np.float32(np.nan), image.data.take(index)))
+    present = traces_of(solution)[1]
+    padded = np.pad(on_lattice(local, present), SMOOTHING // 2, constant_values=np.nan)
+    smooth = _median(sliding_window_view(padded, (SMOOTHING, SMOOTHING))[present].reshape(len(local), -1))
+    return np.where(np.isnan(smooth), np.nan_to_num(_median(local[None])[0]), smooth)
+
+
+def _median(values: np.ndarray) -> np.ndarray:
+    """Of each row, without its NaNs; twenty times as fast as `numpy.nanmedian`."""
+    ordered, rows = np.sort(values, axis=1), np.arange(len(values))
+    count = np.count_nonzero(values == values, axis=1)
+    return (ordered[rows, (count - 1) // 2] + ordered[rows, count // 2]) / 2
+
+
+@functools.lru_cache(maxsize=2)
+def gap_pixels(solution: FocalPlaneSolution) -> np.ndarray:
+    """``[axis, pixel]``, from a spectrum's reference point: the darkest box on its left and the darkest on its right."""
+    lattice, shape = solution.instrument.lattice, solution.instrument.detector.shape
+    side, along = round(lattice.pitch / 2), round(0.7 * max(abs(lattice.height), lattice.pitch))
+    half = 4 * side + along + _BOX_ROWS
+    x0, y0 = map(int, centre_of(shape))
+    model = drawn_box(solution, Box(x0 - half, y0 - half, 2 * half, 2 * half), solution.spectrum)
+    light = sliding_window_view(model, (_BOX_ROWS, _BOX_COLUMNS)).sum(axis=(2, 3))
+    x, y = np.rint(traces_of(solution)[0].coefficients[:, 0]).astype(int) - [[x0], [y0]]
+    central = (np.abs(x) < 4 * side) & (np.abs(y) < 4 * side)
+    x, y = x[central] + half, y[central] + half
+    corners = [
+        min(
+            ((dx, dy) for dx in lefts for dy in range(-along, along)),
+            key=lambda corner: light[y + corner[1], x + corner[0]].sum(),
+        )
+        for lefts in (range(-side, -1), range(1, side))
+    ]
+    inside = np.mgrid[:_BOX_COLUMNS, :_BOX_ROWS].reshape(2, -1)
+    return np.concatenate([inside + np.array(corner)[:, None] for corner in corners], axis=1).astype(np.int32)

@@ -1,0 +1,122 @@
+"""All spectra, their wings and a smooth background, fitted to the image together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.nddata import CCDData
+
+from ..focalplane.basis import triangle_bank, triangle_response, window_width
+from ..focalplane.leastsquares import SpectraFit
+from ..focalplane.offset import Offset
+from ..focalplane.solution import FocalPlaneSolution
+from ..focalplane.traces import Traces
+from ..focalplane.weights import clean_data
+from ..focalplane.wings import wing_light
+from ..kernels import kernel, over_range
+from .background import SmoothBackground
+
+#: Each channel is this mean of three triangles. Single triangles are finer than the PSF, and very noisy.
+_SMOOTHING = (0.2, 0.6, 0.2)
+_FIRST_SWEEPS, _MOST_SWEEPS = 2, 16
+#: The fit has converged when a sweep moves the fluxes by less than this much of their noise, or of themselves.
+_OF_NOISE, _OF_SIGNAL = 0.1, 1e-3
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class JointFit:
+    """``flux`` and ``variance`` are ``[channel, lenslet]``. ``residual`` is minus the model at masked pixels."""
+
+    flux: np.ndarray
+    variance: np.ndarray
+    residual: np.ndarray
+    weight: np.ndarray
+    sweeps: int
+    converged: bool
+    chi2: float
+
+
+def fit_jointly(image: CCDData, solution: FocalPlaneSolution, traces: Traces, offset: Offset) -> JointFit:
+    bank, wavelengths = triangle_bank(solution, window_width(solution, offset))
+    fit = SpectraFit(bank, traces.windows(bank, wavelengths))
+    data = clean_data(image)
+    residual, weight, gaps = data.copy(), np.empty_like(data), np.ones_like(data)
+    _reweigh(image, np.zeros_like(data), weight)
+    fit.weigh(weight)
+    absorbed, flux = fit.solve(gaps, _FIRST_SWEEPS), fit.solve(residual, _FIRST_SWEEPS)
+    _reweigh(image, residual, weight)
+    fit.weigh(weight)
+
+    smooth = SmoothBackground(gaps, weight, solution.instrument.detector)
+    middles = tuple(
+        np.clip(np.rint(axis[:, len(wavelengths) // 2]), 0, side - 1).astype(int)
+        for axis, side in zip((fit.windows.y, fit.windows.x), data.shape, strict=True)
+    )
+    enough = _OF_NOISE**2 * flux.size + _OF_SIGNAL**2 * _weighted_squares(data, weight)
+    # The data less the background, and the wings, as they stand in the residual.
+    above, wings = data, np.zeros_like(data)
+    sweeps, converged = _FIRST_SWEEPS, False
+    while not converged and sweeps < _MOST_SWEEPS:
+        residual += wings
+        wings = wing_light(above - residual, solution.psf)
+        residual -= wings
+        # Spectra give up their share of new background at once, which saves sweeps.
+        step = smooth.fitted_to(residual)
+        above -= step
+        flux -= step[middles][:, None] * absorbed
+        step *= gaps
+        residual -= step
+        sweeps, converged = sweeps + 1, fit.sweep(residual, flux).sum(dtype=float) < enough
+
+    combinations = _combinations(len(wavelengths))
+    freedom = max(np.count_nonzero(weight) - flux.size, 1)
+    return JointFit(
+        flux=combinations.T.astype(np.float32) @ flux.T,
+        variance=fit.variances(combinations).T,
+        residual=residual,
+        weight=weight,
+        sweeps=sweeps,
+        converged=bool(converged),
+        chi2=_weighted_squares(residual, weight) / freedom,
+    )
+
+
+def joint_response(solution: FocalPlaneSolution) -> tuple[np.ndarray, np.ndarray]:
+    """The channels' profiles, and their covariance for pixels of unit variance."""
+    profiles, covariance = triangle_response(solution)
+    combinations = _combinations(len(profiles))
+    return combinations.T @ profiles, combinations.T @ covariance @ combinations
+
+
+def _combinations(triangles: int) -> np.ndarray:
+    return sum(share * np.eye(triangles, triangles - 2, -place) for place, share in enumerate(_SMOOTHING))
+
+
+def _weighted_squares(values: np.ndarray, weight: np.ndarray) -> float:
+    return float(np.einsum("yx,yx,yx->y", values, values, weight).sum(dtype=float))
+
+
+def _reweigh(image: CCDData, residual: np.ndarray, weight: np.ndarray) -> None:
+    """A pixel that fell low has a low variance, and would pull the fit down. So take photon noise from the model."""
+    unlit, photon = (np.float32(image.meta.get(card, default)) for card, default in (("READVAR", 1), ("PHOTVAR", 0)))
+    pixels = image.data, image.uncertainty.array, image.mask
+    over_range(_model_weights, len(weight), *pixels, residual, unlit, photon, weight)
+
+
+@kernel
+def _model_weights(
+    first: int,
+    last: int,
+    data: np.ndarray,
+    deviation: np.ndarray,
+    mask: np.ndarray,
+    residual: np.ndarray,
+    unlit: float,
+    photon: float,
+    weight: np.ndarray,
+) -> None:
+    zero = np.float32(0)
+    for y in range(first, last):
+        for x in range(data.shape[1]):
+            measured = unlit + photon * max(data[y, x], zero)
+            modelled = unlit + photon * max(data[y, x] - residual[y, x], zero)
+            weight[y, x] = zero if mask[y, x] else measured / (modelled * deviation[y, x] * deviation[y, x])
