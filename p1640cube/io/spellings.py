@@ -69,7 +69,7 @@ def date(value: object) -> tuple[datetime, bool]:
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)(?=$|\D|\d{6})", r"\1-\2-\3 ", text)
     text = re.sub(r"(?<=\d) ?[T_ ](\d\d)[-.]?(\d\d)[-.]?(\d\d)(?!\d)", r" \1:\2:\3", text)
     text = re.sub(r"^(\d{4}-\d\d-\d\d)[-:](?=\d\d:)", r"\1 ", text)
-    match = _CLOCK.search(re.sub(r"(?<=\d)T(?=\d)", " ", text))
+    match = _CLOCK.search(text := re.sub(r"(?<=\d)T(?=\d)", " ", text))
     day = _day(f"{text[: match.start()]} {text[match.end() :]}" if match else text)
     return (day + _clock(match), True) if match else (day, False)
 
