@@ -1,6 +1,7 @@
 """The header cards that the steps pass on to one another, and users' text inside them."""
 
 import re
+from collections.abc import Iterable
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -12,6 +13,7 @@ _STRUCTURAL = re.compile(
     r"|DATAM(IN|AX)|WCSAXES|C(TYPE|RVAL|RPIX|DELT|UNIT|ROTA)\d|(PC|CD|PV)\d_\d+|L(ON|AT)POLE|RADESYS|RADECSYS|EQUINOX"
     r"|MJDREF|MJD-(OBS|END)|SPECSYS"
 )
+_WARNING = re.compile(r"WARN\d+")
 
 
 def without_structure(header: Any) -> Any:
@@ -39,6 +41,23 @@ def from_card_text(value: object) -> str:
         return chr(code) if code < 0x110000 and chr(code).isprintable() else match[0]
 
     return re.sub(r"\\u[0-9a-f]{4}|\\U[0-9a-f]{8}", character, str(value))
+
+
+def set_warnings(header: Any, texts: Iterable[str]) -> None:
+    """Keep the warnings about a product in it, in the place of any that it had."""
+    for keyword in set(filter(_WARNING.fullmatch, header)):
+        del header[keyword]
+    for number, text in enumerate(texts, 1):
+        header[f"WARN{number}"] = to_card_text(text)
+
+
+def warnings_in(header: Any) -> tuple[str, ...]:
+    return tuple(from_card_text(header[keyword]) for keyword in header if _WARNING.fullmatch(keyword))
+
+
+def printable(text: str) -> str:
+    """Keep names from files from breaking a line or steering a terminal."""
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
 
 
 def start_time(header: Any) -> datetime:

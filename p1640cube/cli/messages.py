@@ -11,16 +11,12 @@ from typing import Any
 import click
 
 from ..errors import P1640Error, P1640Warning
+from ..headers import printable
 
 _PREFIXES = {logging.WARNING: ("Warning: ", "yellow"), logging.ERROR: ("Error: ", "red")}
 _SECONDS_BETWEEN_LINES = 5.0
 
 logger = logging.getLogger("p1640cube")
-
-
-def printable(text: str) -> str:
-    """Keep names from files from breaking the line or steering the terminal."""
-    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
 
 
 class _Lines(logging.Handler):

@@ -47,10 +47,10 @@ def chosen_instrument(options: dict[str, Any], library: Path | None = None) -> "
     """Take `instrument_options` out of ``options``. They change the library's instrument, or else Project 1640."""
     from ..instrument import Instrument
     from ..io.instrument_file import read_instrument
-    from ..pipeline.library import remembered_instrument
+    from ..pipeline.library import instrument_of
 
     path, settings, byte_order = (options.pop(name) for name in ("instrument", "settings", "byte_order"))
-    instrument = read_instrument(path) if path else (library and remembered_instrument(library)) or Instrument()
+    instrument = read_instrument(path) if path else instrument_of(library) if library else Instrument()
     changes: dict[str, Any] = {}
     try:
         for setting in [*settings, *([f"detector.byte_order={byte_order}"] if byte_order else [])]:
@@ -72,6 +72,11 @@ def _add_setting(changes: dict[str, Any], setting: str) -> None:
         table[key] = tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         table[key] = text
+
+
+def require_apart(output: Path, *inputs: Path | None) -> None:
+    if output.exists() and any(path and path.exists() and path.samefile(output) for path in inputs):
+        raise click.UsageError(f"--output {output} is one of the inputs; choose another name")
 
 
 def reference_spectrum(path: Path | None, options: dict[str, Any]) -> Any:

@@ -17,7 +17,7 @@ from .budget import systematic_error
 LEAST_COVERAGE = 0.3
 
 
-def offset_cards(offset: Offset, source: str) -> fits.Header:
+def offset_cards(offset: Offset, *, measured: bool) -> fits.Header:
     return fits.Header(
         [
             ("OFFSETX", round(offset.dx, 4), "[pixel] shift from the solution"),
@@ -26,7 +26,7 @@ def offset_cards(offset: Offset, source: str) -> fits.Header:
             ("OFFERRY", round(offset.dy_error, 4), "[pixel] its standard deviation"),
             ("OFFROT", round(offset.rotation, 6), "[deg] rotation from the solution"),
             ("OFFSCALE", round(offset.scale, 8), "magnification from the solution"),
-            ("OFFSRC", source, "the offset was measured or given"),
+            ("OFFSRC", "measured" if measured else "given", "the offset was measured or given"),
             ("OFFSURE", offset.reliable, "the frame could tell the offset"),
         ]
     )
@@ -52,7 +52,10 @@ def assemble(
     amplitude = solution.amplitude.astype(np.float32)
     profiles, covariance = response
     if header.get("READVAR", 0) > 0:
-        header["DARKERR"] = round(header.get("DARKVAR", 0) / header["READVAR"], 4), "master dark's share of unlit variance"
+        header["DARKERR"] = (
+            round(header.get("DARKVAR", 0) / header["READVAR"], 4),
+            "master dark's share of unlit variance",
+        )
     return build_cube(
         flux / amplitude,
         deviation / amplitude,

@@ -129,7 +129,7 @@ class _Exposure:
         self.traces = traces_of(solution)[0].moved(self.offset)
         self.header = fits.Header(image.meta, copy=True)
         self.header["METHOD"] = method, "extraction"
-        self.header.update(offset_cards(self.offset, "measured" if offset is None else "given"))
+        self.header.update(offset_cards(self.offset, measured=offset is None))
         self._pixels = self.image.data, self.image.uncertainty.array, self.image.mask, self.image.flags
 
     def summed(self) -> Cube:

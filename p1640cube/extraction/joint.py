@@ -76,7 +76,7 @@ def fit_jointly(image: CCDData, solution: FocalPlaneSolution, traces: Traces, of
         weight=weight,
         sweeps=sweeps,
         converged=bool(converged),
-        chi2=_weighted_squares(residual, weight) / freedom,
+        chi2=_weighted_squares(residual, weight) / int(freedom),
     )
 
 

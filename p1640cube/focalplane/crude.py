@@ -26,7 +26,9 @@ def contrast_map(image: CCDData) -> np.ndarray:
 
 
 def brightest_box(contrast: np.ndarray, width: int, height: int, shape: tuple[int, int]) -> Box:
-    across, up = (min(max(side // _CELL, 1), most) for side, most in zip((width, height), contrast.shape[::-1], strict=True))
+    across, up = (
+        min(max(side // _CELL, 1), most) for side, most in zip((width, height), contrast.shape[::-1], strict=True)
+    )
     total = np.pad(contrast.astype(float).cumsum(axis=0).cumsum(axis=1), ((1, 0), (1, 0)))
     sums = total[up:, across:] - total[:-up, across:] - total[up:, :-across] + total[:-up, :-across]
     y, x = np.unravel_index(np.argmax(sums), sums.shape)

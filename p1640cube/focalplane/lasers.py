@@ -58,7 +58,11 @@ def fit_laser(image: CCDData, wavelength: float, instrument: Instrument) -> Lase
     def refit_spots() -> tuple[np.ndarray, np.ndarray]:
         """Move every spot, and return the residual and the weights in the windows, from before the move."""
         windows, cores = _drawn(table, spots, shape)
-        own, left, weights = _spot_vectors(table, spots, shape), cutouts(residual_of(cores), windows), cutouts(weight, windows)
+        own, left, weights = (
+            _spot_vectors(table, spots, shape),
+            cutouts(residual_of(cores), windows),
+            cutouts(weight, windows),
+        )
         change = _solved(own, left, weights)
         spots[:, 0] += change[:, 0]
         lit = spots[:, 0] > 0.1 * np.median(spots[:, 0])
@@ -184,12 +188,19 @@ def _shape_step(
     which = np.concatenate([np.tile(np.arange(_FREE), FIELD_TERMS), _FREE + np.arange(halos + 1)])
     factors = np.column_stack([np.repeat(terms, _FREE, axis=1), np.ones((len(terms), halos + 1))])
     factors[gram[:, -1, -1] > 10 * np.median(gram[:, -1, -1])] = 0
-    total = np.array([np.einsum("n,np,np->p", column, gram[:, k, which], factors) for k, column in zip(which, factors.T, strict=True)])
+    total = np.array(
+        [
+            np.einsum("n,np,np->p", column, gram[:, k, which], factors)
+            for k, column in zip(which, factors.T, strict=True)
+        ]
+    )
     normal, gradient = total[:-1, :-1], total[:-1, -1]
     root = np.linalg.cholesky(normal + np.diag(1e-5 * np.diag(normal) + 1), upper=True)
     lower = np.concatenate([np.full(_FREE * FIELD_TERMS, -0.3), -wings[:halos] - 1e-12])
     step = optimize.lsq_linear(root, np.linalg.solve(root.T, gradient), (lower, 0.3), method="bvls").x
-    return step[: _FREE * FIELD_TERMS].reshape(FIELD_TERMS, _FREE), np.pad(step[_FREE * FIELD_TERMS :], (0, len(wings) - halos))
+    return step[: _FREE * FIELD_TERMS].reshape(FIELD_TERMS, _FREE), np.pad(
+        step[_FREE * FIELD_TERMS :], (0, len(wings) - halos)
+    )
 
 
 def _stacked(left: np.ndarray, weights: np.ndarray, spots: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ _NO_LATTICE = (
 def find_lattice(
     data: np.ndarray, good: np.ndarray, instrument: Instrument, psf: PSF, wavelengths: np.ndarray, flux: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """x and y ``[j, i]`` of the reference wavelength, to a fraction of a pixel, where lenslets carry ``flux``."""
+    """X and y ``[j, i]`` of the reference wavelength, to a fraction of a pixel, where lenslets carry ``flux``."""
     centre = np.array(centre_of(data.shape))
     inverse = np.linalg.inv(_steps(data, good, instrument))
     pattern = _harmonics(inverse, instrument, psf, wavelengths, flux)
@@ -40,6 +40,11 @@ def find_lattice(
         x, y = np.moveaxis(np.clip(points, -30, 2 * centre + 30), -1, 0)
         points = centre + (indices - phase(x, y)) @ np.linalg.inv(inverse)
     return points[..., 0], points[..., 1]
+
+
+def require_lattice(image: CCDData, instrument: Instrument) -> None:
+    """A quick check, by which one bad frame can be left out before it spoils a solution."""
+    _steps(image.data, ~image.mask, instrument)
 
 
 def pattern_shift(reference: CCDData, image: CCDData, instrument: Instrument) -> np.ndarray:

@@ -44,7 +44,13 @@ class Lenslets:
     def starting_from(cls, start: Traces) -> "Lenslets":
         one, zero = np.ones(len(start)), np.zeros(len(start))
         return cls(
-            start=start, traces=start, amplitude=one, usual_amplitude=one, amplitude_error=one, background=zero, chi2=one
+            start=start,
+            traces=start,
+            amplitude=one,
+            usual_amplitude=one,
+            amplitude_error=one,
+            background=zero,
+            chi2=one,
         )
 
     @property

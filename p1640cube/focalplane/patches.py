@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .psf import field_mean
 from .solution import FocalPlaneSolution
 from .stamps import Bank
-from .psf import field_mean
 from .traces import spectrum_bank, traces_of
 from .windows import render
 

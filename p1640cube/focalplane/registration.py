@@ -27,7 +27,6 @@ _TURN_EVIDENCE = 40.0
 #: Steps in x and y, in pixels, after which the linear model is good enough; and errors that are too large to trust.
 _SETTLED, _TOO_UNSURE = (0.2, 0.8), (0.1, 0.35)
 _PASSES = 4
-_UNKNOWN = Offset(0.0, 0.0, dx_error=2.0, dy_error=2.0, reliable=False)
 
 
 def register(image: CCDData, solution: FocalPlaneSolution, *, template: "Spectrum | None" = None) -> Offset:
@@ -53,12 +52,11 @@ def register(image: CCDData, solution: FocalPlaneSolution, *, template: "Spectru
         With its errors. Where the frame cannot tell, there is a warning and ``reliable`` is False.
     """
     image = checked_image(image, solution.instrument)
-    expected = np.maximum(solution.spectrum, 0) * _on_grid(template, solution)
+    expected = solution.spectrum * _on_grid(template, solution)
     contrast = contrast_map(image)
     dx, dy, significance = crude_shift(image, solution, contrast, expected)
     if significance < _LEAST_SIGNIFICANCE:
-        warn("the frame shows no spectra to register, so no shift is assumed; give one with --offset (offset=)")
-        return _UNKNOWN
+        return _unknown("no spectra")
     offset, boxes = Offset(dx, dy), sample_boxes(contrast, solution)
     channels = solution.instrument.channels
     ends = traces_of(solution)[0].mean_dispersion(np.array([channels.first, channels.last]))
@@ -68,9 +66,10 @@ def register(image: CCDData, solution: FocalPlaneSolution, *, template: "Spectru
         if np.isinf(mosaic.error).all() or mosaic.spectrum.sum() <= 0:
             offset, settled = replace(offset, dx_error=0.3, dy_error=1.0), False
             break
+        if template is None and _is_line(mosaic.spectrum):
+            return _unknown("a line and no continuum")
         offset, sideways = _moved_sideways(offset, mosaic, solution, per_micron[0] / per_micron[1])
-        trough = fit_trough(mosaic.spectrum, mosaic.pixel_variance, solution, expected)
-        step, error = trough.shift * per_micron, np.abs(trough.error * per_micron) * np.sqrt(max(trough.misfit, 1))
+        step, error = np.outer(fit_trough(mosaic.spectrum, mosaic.pixel_variance, solution, expected), per_micron)
         offset = replace(
             offset,
             dx=float(offset.dx + step[0]),
@@ -92,6 +91,15 @@ def register(image: CCDData, solution: FocalPlaneSolution, *, template: "Spectru
     return replace(offset, reliable=False)
 
 
+def _unknown(content: str) -> Offset:
+    warn(f"the frame shows {content}, and cannot be registered; no shift is assumed, unless you give one with --offset")
+    return Offset(0.0, 0.0, dx_error=2.0, dy_error=2.0, reliable=False)
+
+
+def _is_line(spectrum: np.ndarray) -> bool:
+    return np.convolve(spectrum, np.ones(4)).max() > 0.85 * spectrum.sum()
+
+
 def _on_grid(template: "Spectrum | None", solution: FocalPlaneSolution) -> np.ndarray | float:
     """The mean of a template in each bin of the grid, never quite zero."""
     if template is None:
@@ -104,7 +112,9 @@ def _on_grid(template: "Spectrum | None", solution: FocalPlaneSolution) -> np.nd
     good = np.isfinite(flux.value) & ~(False if template.mask is None else np.asarray(template.mask, bool))
     order = np.argsort(wavelength.value[good])
     microns, values = wavelength.value[good][order], flux.value[good][order]
-    if not (microns.size and microns[0] < channels.first + channels.step and microns[-1] > channels.last - channels.step):
+    if not (
+        microns.size and microns[0] < channels.first + channels.step and microns[-1] > channels.last - channels.step
+    ):
         raise P1640Error(f"the template must cover {channels.first:g} to {channels.last:g} um")
     within = np.linspace(-0.5, 0.5, 21) * np.diff(channels.grid).mean()
     means = np.interp(channels.grid[:, None] + within, microns, values).mean(axis=1)
@@ -113,7 +123,9 @@ def _on_grid(template: "Spectrum | None", solution: FocalPlaneSolution) -> np.nd
     return np.maximum(means / means.max(), 1e-3)
 
 
-def _moved_sideways(offset: Offset, mosaic: MosaicFit, solution: FocalPlaneSolution, tilt: float) -> tuple[Offset, float]:
+def _moved_sideways(
+    offset: Offset, mosaic: MosaicFit, solution: FocalPlaneSolution, tilt: float
+) -> tuple[Offset, float]:
     """The offset that takes up the boxes' displacements across the dispersion, and the largest change in pixels."""
     lit = np.isfinite(mosaic.error)
     x0, y0 = centre_of(solution.instrument.detector.shape)
@@ -132,5 +144,7 @@ def _moved_sideways(offset: Offset, mosaic: MosaicFit, solution: FocalPlaneSolut
     credible = np.abs(turned[0][1:]).max() < 0.01 and plain[1] - turned[1] > _TURN_EVIDENCE * max(scatter, 1)
     (dx, turn, stretch), chi2, error = turned if credible else plain
     error *= np.sqrt(max(chi2 / max(lit.sum() - (3 if credible else 1), 1), 1))
-    moved = Offset(float(dx), offset.dy, rotation=float(np.degrees(turn)), scale=float(1 + stretch), dx_error=float(error))
+    moved = Offset(
+        float(dx), offset.dy, rotation=float(np.degrees(turn)), scale=float(1 + stretch), dx_error=float(error)
+    )
     return moved, float(np.abs(design @ ((dx, turn, stretch) - before)).max())

@@ -6,8 +6,6 @@ with a Gaussian-process prior. How rough that spectrum is, the data decide: a st
 defined, and a methane-banded source leaves it as uncertain as it is.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from .atmosphere import WATER_RANGE, transmission
@@ -17,31 +15,29 @@ from .solution import FocalPlaneSolution
 #: Correlation lengths, in microns, of the source's continuum and of its bands; and the strengths tried for the bands.
 _CONTINUUM, _BANDS = 0.25, 0.035
 _ROUGHNESS = np.array([0.003, 0.01, 0.03, 0.1, 0.3, 1.0])
-#: Error of the model in each triangle, as a share of the spectrum's peak.
-_MODEL_ERROR = 0.002
+#: Errors of the model, as shares of the spectrum's peak: in each triangle, and in each pixel. The fit magnifies the
+#: second as it does noise, most of all between neighbouring triangles.
+_MODEL_ERROR, _PIXEL_ERROR = 0.002, 0.002
+#: Real bands are no Gaussian process: methane lies beside water. This is the bias, in channels, for a roughness of 1.
+_BAND_BIAS = 0.2
 #: Below this transmission the calibration spectrum says nothing of what drier air would pass.
 _OPAQUE = 0.02
 _SHIFTS, _COLUMNS, _ZOOMS = 9, 5, 3
 
 
-@dataclass(frozen=True)
-class TroughFit:
-    """The spectrum appears ``shift`` microns redward of the truth. ``misfit`` is the reduced chi-squared."""
-
-    shift: float
-    error: float
-    misfit: float
-
-
 def fit_trough(
     spectrum: np.ndarray, pixel_variance: float, solution: FocalPlaneSolution, expected: np.ndarray
-) -> TroughFit:
-    """``spectrum`` is in triangles; ``expected`` is its likely shape on the grid, under the solution's water."""
+) -> tuple[float, float]:
+    """
+    By how many microns a spectrum appears too red, and the error of that.
+
+    ``spectrum`` is in triangles; ``expected`` is its likely shape on the grid, under the solution's water.
+    """
     profiles, covariance = triangle_response(solution)
     channels = solution.instrument.channels
     grid, peak = channels.grid, np.abs(spectrum).max()
     data = spectrum / peak
-    noise = covariance * (pixel_variance / peak**2) + _MODEL_ERROR**2 * np.eye(len(data))
+    noise = covariance * (pixel_variance / peak**2 + _PIXEL_ERROR**2) + _MODEL_ERROR**2 * np.eye(len(data))
     expected = expected / (profiles @ expected).max()
     continuum, bands = _bumps(grid, _CONTINUUM), _bumps(grid, _BANDS)
     calibrated = transmission(grid, solution.water) + _OPAQUE
@@ -65,7 +61,10 @@ def fit_trough(
         moments = [_moments(shifts, odds.sum(axis=(1, 2))), _moments(log_waters, odds.sum(axis=(0, 2)))]
         centre, width = np.transpose(moments)
         reach = np.maximum(3 * width, reach * (0.25, 0.4))
-    return TroughFit(centre[0], max(width[0], (shifts[1] - shifts[0]) / 2), np.average(chi2, weights=odds) / len(data))
+    misfit = np.average(chi2, weights=odds) / len(data)
+    scatter = max(width[0], (shifts[1] - shifts[0]) / 2) * np.sqrt(max(misfit, 1))
+    bias = _BAND_BIAS * channels.step * np.average(_ROUGHNESS, weights=odds.sum(axis=(0, 1)))
+    return float(centre[0]), float(np.hypot(scatter, bias))
 
 
 def _bumps(grid: np.ndarray, length: float) -> np.ndarray:

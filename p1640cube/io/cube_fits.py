@@ -1,10 +1,10 @@
-"""FITS files of cubes and of their collapsed images."""
+"""FITS files of cubes and of their collapsed images. Importing this connects ``Cube.read`` and ``Cube.write``."""
 
 from typing import Any
 
 import numpy as np
 from astropy import units as u
-from astropy.io import fits
+from astropy.io import fits, registry
 from astropy.nddata import CCDData, StdDevUncertainty
 from astropy.wcs import WCS
 
@@ -98,3 +98,13 @@ def _measured(hdus: fits.HDUList, prefix: str = "") -> dict[str, Any]:
         "meta": cube_hdus.plain_header(hdu.header),
         "unit": u.Unit(hdu.header["BUNIT"] or "") if "BUNIT" in hdu.header else None,
     }
+
+
+def _is_fits(*arguments: Any, **options: Any) -> bool:
+    """FITS is the only format, so its reader gets to say what is wrong with any other file."""
+    return True
+
+
+registry.register_reader("fits", Cube, read_cube, force=True)
+registry.register_writer("fits", Cube, write_cube, force=True)
+registry.register_identifier("fits", Cube, _is_fits, force=True)

@@ -42,12 +42,16 @@ def kind_of(path: PathLike) -> str:
             return asdf_kind(path)
         if start.startswith(b"# %ECSV"):
             return "spectrum"
-        if kind := {".dat": "raw", ".toml": "instrument", ".ecsv": "spectrum"}.get(path.suffix.lower()):
+        if kind := {".dat": "raw", ".toml": "instrument", **dict.fromkeys((".ecsv", ".csv", ".txt"), "spectrum")}.get(
+            path.suffix.lower()
+        ):
             return kind
         if not start.upper().startswith(b"SIMPLE"):
             raise P1640Error("is no FITS, ASDF, ECSV, TOML or .dat file, so its kind cannot be told")
         primary = next(scan(file))
         if (kind := primary.header.get("P1640TYP")) is None:
+            if "XUNITS" in primary.header:
+                return "spectrum"
             older_cube = len(primary.shape) == 3 and primary.header["BITPIX"] < 0
             return "cube" if older_cube and primary.shape[1:] != Instrument().detector.shape else "raw"
         if kind not in _MODULES:
@@ -69,7 +73,9 @@ def read(path: PathLike) -> Any:
     object
         What :doc:`/formats` lists for that kind: a `Cube`, a `FocalPlaneSolution`, a `MasterDark` and so on.
     """
-    return _function("read", kind_of(path))(path)
+    kind = kind_of(path)
+    # Our own spectra and those from elsewhere have one reader.
+    return _function("read", kind, "reference" if kind == "spectrum" else _MODULES[kind])(path)
 
 
 def write(obj: Any, path: PathLike, *, overwrite: bool = False) -> None:
@@ -91,8 +97,8 @@ def write(obj: Any, path: PathLike, *, overwrite: bool = False) -> None:
         kind = "flat" if obj.unit == u.one else "image"
     if kind is None:
         raise P1640Error(f"{path}: p1640cube has no file format for a {type(obj).__name__}")
-    _function("write", kind)(obj, path, overwrite=overwrite)
+    _function("write", kind, _MODULES[kind])(obj, path, overwrite=overwrite)
 
 
-def _function(verb: str, kind: str) -> Any:
-    return getattr(importlib.import_module(f".{_MODULES[kind]}", __package__), f"{verb}_{kind}")
+def _function(verb: str, kind: str, module: str) -> Any:
+    return getattr(importlib.import_module(f".{module}", __package__), f"{verb}_{kind}")

@@ -14,14 +14,17 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple, cast
 
+import numpy as np
 from astropy.io import fits
 
 from ..errors import P1640Error
 from ..headers import from_card_text, to_card_text
+from . import spellings
 
 MAX_CARDS = 20_000
 _BLOCK, _CARD = 2880, 80
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[EeDd][+-]?\d+)?"
+_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _COMMENT = r"\s*(?:/(.*))?"
 #: A legal string; one with a lone apostrophe or in double quotes; one that is never closed.
 _STRINGS = (rf"'((?:[^']|'')*)'{_COMMENT}", rf"['\"](.*?)['\"]{_COMMENT}", r"['\"](.*?)(?:\s/\s(.*))?")
@@ -76,6 +79,27 @@ def scan(file: IO[bytes]) -> Iterator[Unit]:
             if not file.read(1):
                 raise IncompleteFile("is truncated: its data end early; copy the file again")
             file.read(-size % _BLOCK)
+
+
+def planes(file: IO[bytes], unit: Unit) -> Iterator[np.ndarray]:
+    """The two-dimensional planes of an image, scaled."""
+    dtype, shape = np.dtype(_TYPES[unit.header["BITPIX"]]), unit.shape[-2:]
+    try:
+        scale, zero = spellings.number(unit.header.get("BSCALE", 1)), spellings.number(unit.header.get("BZERO", 0))
+    except ValueError:
+        raise P1640Error("the header is damaged: BSCALE and BZERO must be numbers") from None
+    file.seek(unit.start)
+    for _ in range(math.prod(unit.shape[:-2])):
+        data = file.read(dtype.itemsize * math.prod(shape))
+        if len(data) < dtype.itemsize * math.prod(shape):
+            raise IncompleteFile("has shrunk since it was opened; copy it again")
+        plane = np.frombuffer(data, dtype).reshape(shape)
+        if (dtype, scale, zero) == (">i2", 1, 32768):
+            yield plane.view(">u2") ^ np.uint16(0x8000)
+        else:
+            values = plane if (scale, zero) == (1, 0) else plane * np.float64(scale) + zero
+            blank = dtype.kind != "f" and "BLANK" in unit.header
+            yield np.where(plane == unit.header["BLANK"], np.nan, values) if blank else values
 
 
 def primary_header(path: Path) -> fits.Header:

@@ -1,6 +1,5 @@
 """Instrument descriptions as TOML."""
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
@@ -9,12 +8,7 @@ from typing import Any
 from ..errors import P1640Error, about
 from ..instrument import Instrument
 from .atomic import PathLike, atomic_path
-
-_MAX_BYTES = 2**20
-_MARKS = (
-    *((mark, "utf-32") for mark in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
-    *((mark, "utf-16") for mark in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
-)
+from .text import read_text
 
 
 def read_instrument(path: PathLike) -> Instrument:
@@ -31,11 +25,7 @@ def read_instrument(path: PathLike) -> Instrument:
     Instrument
     """
     with about(path):
-        with Path(path).open("rb") as file:
-            data = file.read(_MAX_BYTES + 1)
-        if len(data) > _MAX_BYTES:
-            raise P1640Error("is larger than 1 MiB, the limit for an instrument file")
-        return instrument_from_toml(_decoded(data))
+        return instrument_from_toml(read_text(Path(path), limit_mib=1))
 
 
 def write_instrument(instrument: Instrument, path: PathLike, *, overwrite: bool = False) -> None:
@@ -43,16 +33,7 @@ def write_instrument(instrument: Instrument, path: PathLike, *, overwrite: bool 
         temporary.write_bytes(instrument_to_toml(instrument).encode())
 
 
-def _decoded(data: bytes) -> str:
-    try:
-        return data.decode(next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig"))
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise P1640Error(f"line {line} is not UTF-8 text; save the file as UTF-8") from None
-
-
 def instrument_from_toml(text: str) -> Instrument:
-    text = re.sub(r"\r+\n?", "\n", text)
     try:
         settings = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

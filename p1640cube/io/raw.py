@@ -35,6 +35,8 @@ class RawFile:
     reads: int
     instrument: Instrument
     layout: Layout
+    #: Whether the header says how much data there will be.
+    length_known: bool
     #: Warned of on loading, when it is clear that the exposure is used.
     doubts: list[str]
 
@@ -88,6 +90,7 @@ def open_raw(
         if header["IMAGETYP"] == "laser" and "WAVELEN" not in header:
             raise P1640Error("is a laser frame, but gives no wavelength; add a WAVELEN card, in um")
         files: tuple[Path, ...] = (path,)
+        length_known = "EXP_TIME" in header or len(layout.images) == 1 < layout.planes
         if not layout.images:
             files = (path, dat := dat_of(path, given, keywords))
             reads, spare = count_reads(dat, detector)
@@ -107,7 +110,15 @@ def open_raw(
     if reads or "RAWFILE" not in header:
         header.remove("RAWFILE", ignore_missing=True)
         header.append(legal_card("RAWFILE", path.name, "raw file"))
-    return RawFile(files=files, header=header, reads=reads, instrument=instrument, layout=layout, doubts=doubts)
+    return RawFile(
+        files=files,
+        header=header,
+        reads=reads,
+        instrument=instrument,
+        layout=layout,
+        length_known=length_known or not reads,
+        doubts=doubts,
+    )
 
 
 def read_raw(

@@ -2,9 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from astropy.io import fits
@@ -13,15 +12,13 @@ from astropy.nddata import CCDData
 from ..detector.samples import release, scratch_stack
 from ..errors import P1640Error, warn
 from ..instrument import MAX_READS, Instrument
-from . import spellings
-from .fits_scan import IncompleteFile, Unit, opened, scan
+from .fits_scan import Unit, opened, planes, scan
 from .raw_header import first_present
 
 _MAX_HDUS = 5 * MAX_READS
 _MAX_OTHER_BYTES = 2**30
 _ROLES = {"error": "UNCERT|ERR|ERROR|SIGMA|VAR|VARIANCE|IVAR", "mask": "MASK|BPM", "flags": "(PIXEL|GROUP)?DQ|FLAGS"}
 _RATE_UNIT = re.compile(r"(?:(adus?|dns?|counts?|cts?)|e-?|electrons?)(?:(?:/|per)(?:s|sec|second)|s-1)|(cps)")
-_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 
 
 class Layout(NamedTuple):
@@ -38,7 +35,7 @@ class Layout(NamedTuple):
 
 def layout_of(path: Path, instrument: Instrument) -> Layout:
     shape = instrument.detector.shape
-    images, extras, others, planes = [], {}, [], 0
+    images, extras, others, reads = [], {}, [], 0
     with opened(path) as file:
         for count, unit in enumerate(scan(file)):
             if count == 0:
@@ -57,8 +54,8 @@ def layout_of(path: Path, instrument: Instrument) -> Layout:
                 raise P1640Error(f"holds several ramps, in an array of shape {unit.shape}; write one to each file")
             else:
                 images.append(unit)
-                planes += math.prod(unit.shape[:-2])
-            require_few_reads(max(planes, math.prod(unit.shape[:-2])))
+                reads += math.prod(unit.shape[:-2])
+            require_few_reads(max(reads, math.prod(unit.shape[:-2])))
             if count > _MAX_HDUS or (others and others[-1].size > _MAX_OTHER_BYTES):
                 break
     if not images and (other := next((unit for unit in others if unit.is_image), None)):
@@ -105,30 +102,10 @@ def rate_unit(layout: Layout, header: fits.Header, instrument: Instrument) -> st
     return None
 
 
-def _planes(file: IO[bytes], unit: Unit) -> Iterator[np.ndarray]:
-    dtype, shape = np.dtype(_TYPES[unit.header["BITPIX"]]), unit.shape[-2:]
-    try:
-        scale, zero = spellings.number(unit.header.get("BSCALE", 1)), spellings.number(unit.header.get("BZERO", 0))
-    except ValueError:
-        raise P1640Error("the header is damaged: BSCALE and BZERO must be numbers") from None
-    file.seek(unit.start)
-    for _ in range(math.prod(unit.shape[:-2])):
-        data = file.read(dtype.itemsize * math.prod(shape))
-        if len(data) < dtype.itemsize * math.prod(shape):
-            raise IncompleteFile("has shrunk since it was opened; copy it again")
-        plane = np.frombuffer(data, dtype).reshape(shape)
-        if (dtype, scale, zero) == (">i2", 1, 32768):
-            yield plane.view(">u2") ^ np.uint16(0x8000)
-        else:
-            values = plane if (scale, zero) == (1, 0) else plane * np.float64(scale) + zero
-            blank = dtype.kind != "f" and "BLANK" in unit.header
-            yield np.where(plane == unit.header["BLANK"], np.nan, values) if blank else values
-
-
 def load_reads(path: Path, layout: Layout) -> np.ndarray:
     stack = scratch_stack((layout.planes, *layout.images[0].shape[-2:]))
     with opened(path) as file:
-        for read, plane in enumerate(plane for unit in layout.images for plane in _planes(file, unit)):
+        for read, plane in enumerate(plane for unit in layout.images for plane in planes(file, unit)):
             if plane.dtype != np.uint16 and not ((plane >= 0) & (plane <= 65535) & (plane == np.rint(plane))).all():
                 raise P1640Error(
                     f"read {read + 1} is not all whole numbers from 0 to 65535; "
@@ -143,8 +120,8 @@ def load_rates(path: Path, layout: Layout, header: fits.Header, instrument: Inst
     from ..detector.rates import adopted_image
 
     with opened(path) as file:
-        rate = next(_planes(file, layout.images[0])).astype(np.float32)
-        extras = {role: next(_planes(file, unit)) for role, unit in layout.extras.items()}
+        rate = next(planes(file, layout.images[0])).astype(np.float32)
+        extras = {role: next(planes(file, unit)) for role, unit in layout.extras.items()}
     gain = header.get("GAIN", instrument.detector.gain)
     scale = np.float32(1 / gain if rate_unit(layout, header, instrument) == "electron" else 1)
     ours = "P1640TYP" in header

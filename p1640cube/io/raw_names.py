@@ -1,5 +1,6 @@
 """Finding exposures among files, and pairing headers with their ``.dat``."""
 
+import functools
 import re
 from collections.abc import Iterable
 from pathlib import Path, PureWindowsPath
@@ -9,7 +10,6 @@ from astropy.io import fits
 from ..errors import P1640Error, about
 from ..headers import from_card_text
 from ..instrument import Instrument, Keywords
-from .atomic import PathLike
 from .fits_scan import IncompleteFile, opened, primary_header, scan
 from .raw_header import first_present
 
@@ -24,7 +24,7 @@ def stem_of(path: Path) -> str:
     return _FITS.sub("", path.name) if _FITS.search(path.name) else path.stem
 
 
-def find_raw(paths: Iterable[PathLike] | PathLike, *, instrument: Instrument | None = None) -> list[Path]:
+def find_raw(paths: Iterable[Path], *, instrument: Instrument | None = None) -> list[Path]:
     """
     One path for each exposure among some files and folders, without looking into subfolders.
 
@@ -32,7 +32,7 @@ def find_raw(paths: Iterable[PathLike] | PathLike, *, instrument: Instrument | N
     """
     instrument = instrument or Instrument()
     found: dict[Path, Path] = {}
-    for path in map(Path, paths if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]):
+    for path in paths:
         if path.is_dir():
             with about(path):
                 exposures = _exposures_in(path, instrument)
@@ -57,26 +57,33 @@ def _exposures_in(folder: Path, instrument: Instrument) -> list[Path]:
     for path in filter(lambda path: _FITS.search(path.name), files):
         if path.suffix.lower() == ".gz" and path.with_suffix("").exists():
             continue
-        names = {f"{stem_of(path)}.dat".lower()}
+        own = f"{stem_of(path)}.dat".lower()
         try:
-            names |= {name.name.lower() for name in _named_dats(primary_header(path), instrument.keywords)}
-            if len(names) == 1 and not names & dats.keys() and _is_stray(path, instrument):
-                continue
+            state = path.stat()
+            names, stray = _claims(path.absolute(), (state.st_size, state.st_mtime_ns, state.st_ctime_ns), instrument)
         except (P1640Error, OSError):
-            pass
-        exposures.append(path)
-        claimed |= names
+            names, stray = frozenset(), False
+        if not stray or own in dats:
+            exposures.append(path)
+            claimed |= {own, *names}
     return sorted(exposures + [path for name, path in dats.items() if name not in claimed and not _is_text(path)])
 
 
+@functools.lru_cache(maxsize=20_000)
+def _claims(path: Path, state: tuple[int, ...], instrument: Instrument) -> tuple[frozenset[str], bool]:
+    """The ``.dat`` files that a FITS file names, and whether it looks stray. A watched folder is listed often."""
+    names = frozenset(name.name.lower() for name in _named_dats(primary_header(path), instrument.keywords))
+    return names, not names and _is_stray(path, instrument)
+
+
 def _is_stray(path: Path, instrument: Instrument) -> bool:
-    """Whether a FITS file is another product of ours, a table, or something with no sign of being an exposure."""
+    """Whether a FITS file is another product of ours, a spectrum, a table, or something with no sign of being an exposure."""
     keywords = instrument.keywords
     with opened(path) as file:
         units = scan(file)
         primary = next(units)
-        if "P1640TYP" in primary.header:
-            return primary.header["P1640TYP"] != "image"
+        if "P1640TYP" in primary.header or "XUNITS" in primary.header:
+            return primary.header.get("P1640TYP") != "image"
         unit = primary if primary.size else next(units, primary)
     if unit.shape[-2:] == instrument.detector.shape or "ZIMAGE" in unit.header:
         return False

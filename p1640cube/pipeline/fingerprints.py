@@ -8,6 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
+
+from ..instrument import Instrument
 
 _BLOCK = 512
 _BLOCKS_AT_ONCE = 2048
@@ -27,14 +30,13 @@ def state_of(paths: Iterable[Path]) -> str:
     return digest([(path.resolve(), state.st_size, state.st_mtime_ns, state.st_ctime_ns) for path, state in states])
 
 
-def checksum(paths: Iterable[Path], folder: Path) -> str:
-    """Of the files' contents. It is remembered under ``folder``, so that a rerun need not read a whole archive."""
-    paths = list(paths)
-    note = folder / _CACHE / state_of(paths)
+def checksum(path: Path, folder: Path) -> str:
+    """Of a file's contents. It is remembered under ``folder``, so that a rerun need not read a whole archive."""
+    note = folder / _CACHE / state_of([path])
     with contextlib.suppress(OSError):
         if len(known := note.read_bytes()) == len(digest()) and known.isalnum():
             return known.decode()
-    result = digest([_content_sum(path) for path in paths])
+    result = digest(_content_sum(path))
     with contextlib.suppress(OSError):
         note.parent.mkdir(parents=True, exist_ok=True)
         note.write_text(result)
@@ -53,6 +55,24 @@ def _content_sum(path: Path) -> str:
             words = buffer[:whole].view("<u8").reshape(-1, _BLOCK // 8)
             result.update((words @ weights).astype("<u8").tobytes() + buffer[whole:size].tobytes())
     return result.hexdigest()
+
+
+def fingerprint(
+    raw: Iterable[Path], calibrations: Iterable[Path], instrument: Instrument, *settings: str, cache: Path
+) -> dict[str, str]:
+    """The cards for a product of these files. How the byte order was found out does not matter."""
+    description = instrument.updated({"detector": {"byte_order": "auto"}}).to_dict()
+    sums = (digest([checksum(file, cache) for file in files]) for files in (raw, calibrations))
+    return dict(zip(COVERS, (*sums, digest(description, *settings)), strict=True))
+
+
+def header_of(product: Path) -> Mapping[str, Any]:
+    """Empty for a product that is damaged, which thus counts as outdated."""
+    try:
+        with product.open("rb") as file:
+            return fits.Header.fromfile(file)
+    except (OSError, EOFError, ValueError):
+        return {}
 
 
 def changes(found: Mapping[str, Any], wanted: Mapping[str, str]) -> list[str]:

@@ -32,6 +32,11 @@ class ProductPaths:
     stem: str
 
     @classmethod
+    def of(cls, folder: Path, stem: str) -> "ProductPaths":
+        """A raw file that is called ``mean`` must not take the name of the mean cube."""
+        return cls(folder, f"{stem}_" if f"{stem}_cube.fits".lower() == MEAN_CUBE else stem)
+
+    @classmethod
     def beside(cls, cube: Path) -> "ProductPaths":
         return cls(cube.parent, cube.name.removesuffix("_cube.fits"))
 

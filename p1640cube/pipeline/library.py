@@ -49,8 +49,9 @@ def unload() -> None:
     _loaded.clear()
 
 
-def remembered_instrument(folder: Path) -> Instrument | None:
-    return read_instrument(folder / INSTRUMENT_FILE) if (folder / INSTRUMENT_FILE).exists() else None
+def instrument_of(folder: Path) -> Instrument:
+    """The description that a library was made with; for a new library, Project 1640."""
+    return read_instrument(folder / INSTRUMENT_FILE) if (folder / INSTRUMENT_FILE).exists() else Instrument()
 
 
 def entry_path(folder: Path, kind: str, time: datetime, detail: str = "") -> Path:

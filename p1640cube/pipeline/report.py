@@ -4,11 +4,12 @@ import logging
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Literal
+from typing import Literal, TypeVar
 
 from ..errors import P1640Error, about, collected_warnings
 
 Progress = Callable[[str, int, int], None]
+Result = TypeVar("Result")
 Status = Literal["done", "current", "skipped", "outdated", "failed"]
 
 logger = logging.getLogger(__name__)
@@ -72,7 +73,7 @@ class Report:
 
 def announced(outcome: Outcome) -> Outcome:
     """Tell the package's logger, so that nobody has to wait for the end of a batch."""
-    for text in outcome.warnings:
+    for text in outcome.warnings if outcome.status != "current" else ():
         logger.warning("%s: %s", outcome.source.name, text)
     if outcome.message:
         logger.error("%s", outcome.message)
@@ -86,18 +87,18 @@ def failure(source: Path, message: object) -> Outcome:
     return Outcome(source=source, status="failed", message=str(message))
 
 
-def attempt(source: Path, work: Callable[[], Outcome]) -> Outcome:
+def attempt(source: Path, work: Callable[[], Result]) -> Result | Outcome:
     """Do one item of a batch, turning its warnings and errors into the outcome so that the rest goes on."""
     with collected_warnings() as texts:
         try:
             with about(source):
-                outcome = work()
+                outcome: Result | Outcome = work()
         except P1640Error as error:
             outcome = failure(source, error)
         except Exception as error:
             logger.debug("Traceback for %s", source, exc_info=True)
             outcome = failure(source, f"{source}: {unexpected(error)}")
-    return replace(outcome, warnings=unique([*outcome.warnings, *texts]))
+    return replace(outcome, warnings=unique([*outcome.warnings, *texts])) if isinstance(outcome, Outcome) else outcome
 
 
 def unexpected(error: Exception) -> str:

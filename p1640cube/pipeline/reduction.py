@@ -1,0 +1,113 @@
+"""Batches of exposures."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..errors import P1640Error
+from ..focalplane.offset import Offset
+from ..instrument import Instrument
+from ..io.atomic import PathLike
+from . import inputs
+from .batch import Batch
+from .library import instrument_of, unload
+from .report import Progress, Report, no_progress
+from .settings import Settings
+from .watching import watch_folders
+
+if TYPE_CHECKING:
+    from specutils import Spectrum
+
+
+def reduce(
+    raw: inputs.RawPaths,
+    library: PathLike,
+    output: PathLike,
+    *,
+    method: str = "fit",
+    offset: Offset | tuple[float, float] | None = None,
+    template: "Spectrum | None" = None,
+    response: bool = False,
+    readwise: bool = False,
+    coadd: bool = False,
+    residuals: bool = False,
+    watch: bool = False,
+    scheduler: str | None = None,
+    instrument: Instrument | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Report:
+    """
+    Turn exposures into cubes, and leave a night log and a quick-look page.
+
+    What is finished and current is skipped. Products of other inputs or settings are reported as outdated.
+
+    Parameters
+    ----------
+    raw : path or list of paths
+        Header files, ``.dat`` files and folders.
+    library : path
+        The folder that `calibrate` filled.
+    output : path
+        Products go in ``output/<object>/<date>/``.
+    method, offset, template : optional
+        As for `extract_cube`.
+    response : bool, optional
+        Divide by the library's response for this method.
+    readwise : bool, optional
+        Also make a cube from each pair of consecutive reads. Stars brighter than V = 2 always get them.
+    coadd : bool, optional
+        Also make the mean cube of each target and night.
+    residuals : bool, optional
+        Also write the model, the residuals and the chi-squared map of the fit.
+    watch : bool, optional
+        Go on reducing exposures as they arrive, until Ctrl-C.
+    scheduler : str, optional
+        Address of a Dask cluster whose workers see the same files.
+    instrument : Instrument, optional
+        By default the one that the library was made with.
+    overwrite : bool, optional
+        Make products again that exist.
+    progress : callable, optional
+        Called with a description, the number of exposures done and their total.
+
+    Returns
+    -------
+    Report
+        A bad input does not raise an error, but is among its ``failures``.
+    """
+    settings = Settings(
+        method=method,
+        offset=offset,
+        template=template,
+        response=response,
+        readwise=readwise,
+        coadd=coadd,
+        residuals=residuals,
+        watch=watch,
+        scheduler=scheduler,
+        overwrite=overwrite,
+    )
+    library, output = Path(library), Path(output)
+    if not library.is_dir():
+        raise P1640Error(f"{library}: there is no such library; run calibrate first")
+    if scheduler:
+        library, output = library.absolute(), output.absolute()
+    batch = Batch(inputs.as_paths(raw), library, output, instrument or instrument_of(library), settings)
+    try:
+        if watch:
+            watch_folders(batch)
+        else:
+            paths = inputs.exposures_in(batch.given, batch.instrument)
+            report = progress or no_progress
+            report("Reducing", 0, len(paths))
+            for done, outcome in enumerate(batch.run(paths), 1):
+                batch.record(outcome)
+                report("Reducing", done, len(paths))
+            if all(outcome.status == "skipped" for outcome in batch.outcomes.values()):
+                raise P1640Error(f"{batch.given[0]}: holds only darks and lamps; pass those to calibrate")
+        if coadd:
+            batch.coadd()
+    finally:
+        unload()
+        batch.log.write()
+    return Report(list(batch.outcomes.values()))

@@ -1,0 +1,131 @@
+"""Reducing exposures as they arrive."""
+
+import contextlib
+import dataclasses
+import logging
+import time
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+
+from ..detector.image import fit_ramp
+from ..detector.ramp import Ramp
+from ..errors import P1640Error, collected_warnings
+from ..extraction.extract import extract_cube
+from ..focalplane.synthetic import synthetic_image
+from ..io.raw import IncompleteFile, RawFile, find_raw, open_raw
+from .batch import Batch
+from .exposure import Job, described_by, reduce_exposure
+from .fingerprints import state_of
+from .library import Library, load
+
+_POLL_SECONDS = 0.2
+#: How long files must stay as they are: when they are whole, and before those that are not count as failed.
+_QUIET_SECONDS, _PATIENCE_SECONDS = 0.3, 60.0
+
+logger = logging.getLogger(__name__)
+
+
+def watch_folders(batch: Batch) -> None:
+    """Return on Ctrl-C."""
+    for path in batch.given:
+        if not path.is_dir():
+            raise P1640Error(f"{path}: only folders can be watched, and this is none")
+    watcher = Watcher(batch)
+    with contextlib.suppress(KeyboardInterrupt):
+        _warm_up(batch)
+        logger.info("Watching %s; Ctrl-C stops.", ", ".join(map(str, batch.given)))
+        while True:
+            watcher.poll(time.monotonic())
+            time.sleep(_POLL_SECONDS)
+    for path in watcher.waiting:
+        logger.info("%s was not complete, and is left for the next run.", path)
+
+
+class Watcher:
+    """Takes an exposure once it is whole and at rest, and takes it again if its files change afterwards."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+        #: For each exposure that is not yet taken: the state of its files, and since when they have had it.
+        self.waiting: dict[Path, tuple[str, float]] = {}
+        self._taken: dict[Path, tuple[str, tuple[Path, ...]]] = {}
+        self._made: set[Path] = set()
+        self._library = ""
+
+    def poll(self, now: float) -> None:
+        try:
+            paths = find_raw(self.batch.given, instrument=self.batch.instrument)
+            self._retry_after_calibration()
+        except (P1640Error, OSError):
+            return  # a folder on the network may come back
+        self.waiting = {path: since for path, since in self.waiting.items() if path in paths}
+        for path in set(self._taken) - set(paths):
+            # A .dat that failed for want of a header now goes by the header's name.
+            if path.exists():
+                self.batch.forget(path)
+            del self._taken[path]
+        for path in paths:
+            state, files = self._taken.get(path, ("", ()))
+            if not files or _state(files) != state:
+                self._look_at(path, now)
+
+    def _retry_after_calibration(self) -> None:
+        state = state_of([self.batch.library])
+        if state != self._library:
+            self._library = state
+            for outcome in self.batch.outcomes.values():
+                if outcome.status == "failed":
+                    self._taken.pop(outcome.source, None)
+
+    def _look_at(self, path: Path, now: float) -> None:
+        files = (path, *(sibling for suffix in (".dat", ".DAT") if (sibling := path.with_suffix(suffix)).exists()))
+        try:
+            raw = open_raw(path, instrument=self.batch.instrument)
+            files, quiet = raw.files, _quiet_seconds(raw)
+        except P1640Error as error:
+            quiet = _PATIENCE_SECONDS if isinstance(error, IncompleteFile) else 10 * _QUIET_SECONDS
+            # The data file may have any name.
+            files = (*files, path.parent) if isinstance(error, IncompleteFile) else files
+        state = _state(files)
+        if self.waiting.get(path, ("",))[0] != state:
+            self.waiting[path] = state, now
+        if now - self.waiting[path][1] >= quiet:
+            self._take(path)
+            del self.waiting[path]
+            self._taken[path] = state, files
+
+    def _take(self, path: Path) -> None:
+        plan = self.batch.plan(path)
+        if isinstance(plan, Job) and path in self._made:
+            plan = dataclasses.replace(plan, settings=dataclasses.replace(plan.settings, overwrite=True))
+        outcome = reduce_exposure(plan) if isinstance(plan, Job) else plan
+        if outcome.status == "done":
+            self._made.add(path)
+        if outcome != self.batch.outcomes.get(path) or outcome.status == "done":
+            self.batch.record(outcome)
+            self.batch.log.write()
+
+
+def _quiet_seconds(raw: RawFile) -> float:
+    """Where the header does not say how long an exposure is, only the lack of a further read tells its end."""
+    return _QUIET_SECONDS if raw.length_known else 1.5 * raw.instrument.detector.read_time
+
+
+def _state(files: tuple[Path, ...]) -> str:
+    try:
+        return state_of(files)
+    except OSError:
+        return "missing"
+
+
+def _warm_up(batch: Batch) -> None:
+    """Compile, load and tabulate now, so that the first exposure is as quick as the rest."""
+    library = Library(batch.library, batch.instrument)
+    with contextlib.suppress(P1640Error), collected_warnings():
+        dark = load("dark", library.dark(datetime.max, 3))
+        solution = described_by(load("solution", library.solution(datetime.max)), batch.instrument)
+        image = fit_ramp(Ramp(np.array([dark.level(read) for read in range(3)]), instrument=batch.instrument), dark)
+        image.data += synthetic_image(solution)
+        extract_cube(image, solution, method=batch.settings.method)
