@@ -1,4 +1,9 @@
-"""PSF-weighted sums over 3 × 3 pixels (paper Eqs. 11 and 12)."""
+"""
+PSF-weighted sums over 3 × 3 pixels (paper Eqs. 11 and 12).
+
+The box is centred on the exact position, so its edge cuts through pixels, which count in part. A box of whole
+pixels would jump, and change a spaxel by up to 30 %, when the offset changes by a thousandth of a pixel.
+"""
 
 import functools
 from typing import NamedTuple
@@ -59,23 +64,24 @@ def box_response(solution: FocalPlaneSolution) -> tuple[np.ndarray, np.ndarray]:
 
 @functools.lru_cache(maxsize=2)
 def _tables(solution: FocalPlaneSolution) -> np.ndarray:
-    """Stamps of 18 values: the PSF in the box, then a continuum that has unit flux in each row."""
+    """Stamps of twice 4 × 4 values: the PSF in the box, then a continuum that has unit flux in each row."""
     channels, phases = solution.instrument.channels, np.arange(PHASES + 1)
     x, y = traces_of(solution)[0].mean_dispersion(np.array([channels.first, channels.last]))
     tilt = np.diff(x)[0] / np.diff(y)[0]
-    rows, columns = (PHASES * (np.arange(-1, 2) + origin) + PHASES // 2 - phases[:, None] for origin in (BELOW, SIDE))
+    rows, columns = (PHASES * (np.arange(-1, 3) + origin) - phases[:, None] for origin in (BELOW, SIDE))
     rows, columns = rows[:, None, :, None], columns[None, :, None, :]
     # The profile across the dispersion is the PSF summed along the tilted trace.
     slant = TABLE_X + tilt * TABLE_Y[:, None]
     place = np.interp(slant, TABLE_X, np.arange(len(TABLE_X)))
     left = np.minimum(place.astype(int), len(TABLE_X) - 2)
     every_row, across = np.arange(len(TABLE_Y))[:, None], TABLE_X[columns] - tilt * TABLE_Y[rows]
+    box = (2 - np.maximum(np.abs(TABLE_Y[rows]), 1)) * (2 - np.maximum(np.abs(TABLE_X[columns]), 1))
     stamps = []
     for table in (table_at(solution.psf, wavelength) for wavelength in channels.centres):
         slanted = table[:, every_row, left] * (left + 1 - place) + table[:, every_row, left + 1] * (place - left)
         continuum = np.array([np.interp(across, TABLE_X, profile) for profile in slanted.sum(axis=1) / PHASES])
-        stamps.append(np.stack([table[:, rows, columns], continuum], axis=3).transpose(1, 2, 0, 3, 4, 5))
-    return np.ascontiguousarray(np.reshape(stamps, (channels.count, PHASES + 1, PHASES + 1, -1, 18)), np.float32)
+        stamps.append(np.stack([table[:, rows, columns] * box, continuum], axis=3).transpose(1, 2, 0, 3, 4, 5))
+    return np.ascontiguousarray(np.reshape(stamps, (channels.count, PHASES + 1, PHASES + 1, -1, 32)), np.float32)
 
 
 @kernel
@@ -92,30 +98,30 @@ def _sum_boxes(
 ) -> None:
     data, deviation, mask, pixel_flags = pixels
     flux, variance, coverage, flags = sums
-    stamp, count, half = np.empty(18, np.float32), x.shape[1], np.float32(0.5)
+    stamp, count, (rows, columns) = np.empty(32, np.float32), x.shape[1], data.shape
     for k in range(count):
         before, after = max(k - 1, 0), min(k + 1, count - 1)
         for n in range(first, last):
-            make_stamp(tables, k, x[n, k] + half, y[n, k] + half, terms, n, stamp)
-            left, bottom = int(np.floor(x[n, k] + half)) - 1, int(np.floor(y[n, k] + half)) - 1
+            make_stamp(tables, k, x[n, k], y[n, k], terms, n, stamp)
+            left, bottom = int(np.floor(x[n, k])) - 1, int(np.floor(y[n, k])) - 1
             total = squares = whole = seen = np.float32(0)
-            bits = 0
-            for row in range(3):
-                for column in range(3):
-                    weight = stamp[3 * row + column]
-                    expected = weight * stamp[9 + 3 * row + column]
+            bits = 0 if -0.5 <= x[n, k] < columns - 0.5 and -0.5 <= y[n, k] < rows - 0.5 else _OFF_DETECTOR
+            for row in range(4):
+                for column in range(4):
+                    weight, j, i = stamp[4 * row + column], bottom + row, left + column
+                    expected = weight * stamp[16 + 4 * row + column]
                     whole += expected
-                    if not (0 <= bottom + row < data.shape[0] and 0 <= left + column < data.shape[1]):
-                        bits |= _OFF_DETECTOR if row == column == 1 else _REPAIRED
-                        continue
-                    j, i = at(bottom + row), at(left + column)
-                    bits |= pixel_flags[j, i]
-                    if mask[j, i]:
-                        bits |= _REPAIRED
-                    else:
-                        total += weight * (data[j, i] - background[n])
-                        squares += (weight * deviation[j, i]) ** 2
-                        seen += expected
+                    found = _REPAIRED
+                    if at(j) < at(rows) and at(i) < at(columns):
+                        found = pixel_flags[at(j), at(i)]
+                        if mask[at(j), at(i)]:
+                            found |= _REPAIRED
+                        else:
+                            total += weight * (data[at(j), at(i)] - background[n])
+                            squares += (weight * deviation[at(j), at(i)]) ** 2
+                            seen += expected
+                    if found and abs(i - x[n, k]) <= 1.5 and abs(j - y[n, k]) <= 1.5:
+                        bits |= found
             scale = abs(y[n, after] - y[n, before]) / (after - before) / seen
             flux[k, n], variance[k, n] = total * scale, squares * scale * scale
             coverage[k, n], flags[k, n] = seen / whole, bits
