@@ -34,6 +34,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**_OPTIONS)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For the helpers of inner loops. A call would count references to its arrays, and threads would queue for that."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
 def thread_count() -> int:
     return numba.config.NUMBA_NUM_THREADS
 
@@ -47,7 +52,7 @@ def _pool(process: int, threads: int) -> ThreadPoolExecutor:
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Map ``function``, which must not itself call this, over ``items`` in the pool."""
     items = list(items)
-    if thread_count() == 1 or len(items) == 1:
+    if thread_count() == 1 or len(items) <= 1:
         return [function(item) for item in items]
     return list(_pool(os.getpid(), thread_count()).map(function, items))
 

@@ -118,7 +118,6 @@ def _fit_reads(ramp: Ramp, dark: MasterDark, flat: CCDData | None, reads: slice,
 
     def work(start: int, stop: int) -> None:
         fit_rows(start, stop, encoded(data), encoded(levels), maps, settings, (rate, deviation, flags, mask))
-        np.sqrt(deviation[start:stop], out=deviation[start:stop])
 
     over_bands(work, [data, levels])
     unlit, photon = slope_variances(len(data), detector.read_time, dark.meta["RDNOISE"], ramp.gain)

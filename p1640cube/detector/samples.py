@@ -17,22 +17,24 @@ Encoded = tuple[np.ndarray, bool, int]
 
 
 def encoded(stack: np.ndarray) -> Encoded:
-    """Describe a stack to `decode_row`. Signed samples are offset by 32768, as FITS stores unsigned ones."""
+    """Describe a stack to `decoded`. Signed samples are offset by 32768, as FITS stores unsigned ones."""
     view = np.asarray(stack).view(np.uint16)
     view.flags.writeable = False
     return view, not stack.dtype.isnative, 0x8000 if stack.dtype.kind == "i" else 0
 
 
 @kernel
+def decoded(sample: int, swap: bool, flip: int) -> np.float32:
+    swapped = np.uint16(np.uint16(sample >> 8) | np.uint16(sample << 8))
+    return np.float32(np.int32(np.uint16((swapped if swap else sample) ^ np.uint16(flip))))
+
+
+@kernel
 def decode_row(stack: Encoded, read: int, y: int, out: np.ndarray) -> None:
     samples, swap, flip = stack
-    row, bits = samples[read, y], np.uint16(flip)
-    if swap:
-        for x in range(row.size):
-            out[x] = np.int32(np.uint16(np.uint16(row[x] >> 8) | np.uint16(row[x] << 8)) ^ bits)
-    else:
-        for x in range(row.size):
-            out[x] = np.int32(row[x] ^ bits)
+    row = samples[read, y]
+    for x in range(row.size):
+        out[x] = decoded(row[x], swap, flip)
 
 
 def scratch_stack(shape: tuple[int, ...]) -> np.ndarray:

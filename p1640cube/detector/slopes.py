@@ -10,13 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ..flags import DQ
-from ..kernels import kernel
-from .samples import Encoded, decode_row
+from ..kernels import at, kernel
+from .samples import Encoded, decoded
 
 _LEFT_OUT = np.float32(1e30)
 _SATURATED, _COSMIC_RAY, _BAD = int(DQ.SATURATED), int(DQ.COSMIC_RAY), int(DQ.BAD_PIXEL)
 _FIRST_READ_ONLY, _NO_RATE = int(DQ.FIRST_READ_ONLY), int(DQ.NO_RATE)
 _ZERO, _ONE, _TWO = np.float32(0), np.float32(1), np.float32(2)
+#: Pixels that are fitted at a time. Their state fits the first-level cache, and lies in one array at fixed
+#: distances, from which the compiler can tell that its parts do not overlap.
+_TILE = 512
+_FIRST, _PREVIOUS, _PEAK, _HIGH, _LOW, _GUESS, _READ, _PHOTONS, _PIVOT, _ONES, _DATA, _PRECISION, _TOTAL, _STATE = (
+    (_TILE + 16) * part for part in range(14)
+)
 
 
 class Settings(NamedTuple):
@@ -46,88 +52,92 @@ def fit_rows(
     settings: Settings,
     out: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
-    """Fill rate, variance, flags and mask from the maps of read noise, dark current, flat and bad pixels."""
+    """Fill rate, standard deviation, flags and mask from the maps of read noise, dark current, flat and bad pixels."""
     reads, _, columns = ramp[0].shape
-    steps = np.empty((reads, columns), np.float32)
-    work = np.empty((12, columns), np.float32)
-    first, peak, high, low, total, guess = work[0], work[1], work[2], work[3], work[4], work[5]
-    read_variance, photons = np.empty(columns, np.float32), np.empty(columns, np.float32)
-    suspect, scratch = np.empty(columns, np.bool_), np.empty(reads, np.float32)
+    steps, state = np.empty((reads, _TILE + 16), np.float32), np.empty(_STATE, np.float32)
+    suspect, scratch = np.empty(_TILE, np.bool_), np.empty(reads, np.float32)
     count = np.float32(reads - 1)
     # The screen is looser than the test, because it compares with a mean and not with the median.
-    screen = (np.float32(0.7) * settings.threshold) ** 2
+    screen = (np.float32(0.7 if reads < 10 else 0.8) * settings.threshold * max(count - _ONE, _ONE)) ** 2
     always = settings.ratio > 0 or reads < 2
     for y in range(start, stop):
-        rate, variance, flags, mask = out[0][y], out[1][y], out[2][y], out[3][y]
-        noise, current, flat, bad = maps[0][y], maps[1][y], maps[2][y], maps[3][y]
-        _load_steps(ramp, dark, y, steps, work)
-        for x in range(columns):
-            read_variance[x] = noise[x] * noise[x] * settings.dark_factor
-            photons[x] = max(current[x], _ZERO) * settings.read_time * settings.dark_factor / settings.gain
-        for x in range(columns):
-            spread = max(high[x] * count - total[x], total[x] - low[x] * count) / max(count - _ONE, _ONE)
-            expected = _TWO * read_variance[x] + photons[x] + max(low[x], _ZERO) / settings.gain
-            suspect[x] = (spread * spread > screen * expected) | (peak[x] >= settings.saturation) | always
-            flags[x] = _BAD * bad[x]
-        for x in range(columns):
-            if suspect[x]:
-                good = reads if peak[x] < settings.saturation else _unsaturated(ramp, y, x, settings.saturation)
-                noise_floor = _TWO * read_variance[x] + photons[x]
-                found, guess[x] = _examine(steps, x, reads, good, noise_floor, settings, scratch)
-                flags[x] |= found
-        for x in range(columns):
-            photons[x] += max(guess[x], _ZERO) / settings.gain
-        if settings.ordinary:
-            _ordinary_slopes(steps, read_variance, photons, rate, variance)
-        else:
-            _optimal_slopes(steps, read_variance, photons, work, rate, variance)
-        for x in range(columns):
-            mask[x] = bad[x]
-            if flags[x] & _NO_RATE:
-                rate[x], variance[x], mask[x] = np.nan, np.nan, True
-            elif flags[x] & _FIRST_READ_ONLY:
-                rate[x], mask[x] = first[x], bad[x] or reads > 1
-                variance[x] = read_variance[x] + photons[x] + settings.reset_variance + max(first[x], 0) / settings.gain
-        for x in range(columns):
-            scale = _ONE / (settings.read_time * flat[x])
-            rate[x] *= scale
-            variance[x] *= scale * scale
+        for left in range(0, columns, _TILE):
+            size, span = min(_TILE, columns - left), slice(left, left + _TILE)
+            rate, variance, flags, mask = out[0][y][span], out[1][y][span], out[2][y][span], out[3][y][span]
+            noise, current, flat, bad = maps[0][y][span], maps[1][y][span], maps[2][y][span], maps[3][y][span]
+            _load_steps(ramp, dark, y, left, size, steps, state)
+            for x in range(size):
+                state[_READ + x] = noise[x] * noise[x] * settings.dark_factor
+                state[_PHOTONS + x] = max(current[x], _ZERO) * settings.read_time * settings.dark_factor / settings.gain
+            for x in range(size):
+                total, low = state[_PREVIOUS + x] - state[_FIRST + x], state[_LOW + x]
+                spread = max(state[_HIGH + x] * count - total, total - low * count)
+                expected = _TWO * state[_READ + x] + state[_PHOTONS + x] + max(low, _ZERO) / settings.gain
+                suspect[x] = (spread * spread > screen * expected) | (state[_PEAK + x] >= settings.saturation) | always
+            for x in range(size):
+                flags[x], mask[x] = _BAD * bad[x], bad[x]
+            found = 0
+            for x in range(size):
+                if suspect[x]:
+                    good = (
+                        reads
+                        if state[_PEAK + x] < settings.saturation
+                        else _unsaturated(ramp, y, left + x, settings.saturation)
+                    )
+                    noise_floor = _TWO * state[_READ + x] + state[_PHOTONS + x]
+                    bits, state[_GUESS + x] = _examine(steps, x, reads, good, noise_floor, settings, scratch)
+                    flags[x] |= bits
+                    found |= bits
+            for x in range(size):
+                state[_PHOTONS + x] += max(state[_GUESS + x], _ZERO) / settings.gain
+            if settings.ordinary:
+                _ordinary_slopes(steps, state, rate, variance)
+            else:
+                _optimal_slopes(steps, state, rate, variance)
+            for x in range(size if found & (_NO_RATE | _FIRST_READ_ONLY) else 0):
+                if flags[x] & _NO_RATE:
+                    rate[x], variance[x], mask[x] = np.nan, np.nan, True
+                elif flags[x] & _FIRST_READ_ONLY:
+                    rate[x], mask[x] = state[_FIRST + x], bad[x] or reads > 1
+                    variance[x] = state[_READ + x] + state[_PHOTONS + x] + max(rate[x], 0) / settings.gain
+                    variance[x] += settings.reset_variance
+            for x in range(size):
+                scale = _ONE / (settings.read_time * flat[x])
+                rate[x], variance[x] = rate[x] * scale, np.sqrt(variance[x]) * scale
 
 
 @kernel
-def _load_steps(ramp: Encoded, dark: Encoded, y: int, steps: np.ndarray, work: np.ndarray) -> None:
-    """Dark-subtracted increments of a row, with their extremes, their sum and their ordinary slope."""
-    reads, columns = steps.shape
-    first, peak, high, low, total, guess = work[0], work[1], work[2], work[3], work[4], work[5]
-    raw, level, previous = work[6], work[7], work[8]
-    decode_row(ramp, 0, y, peak)
-    decode_row(dark, 0, y, level)
-    for x in range(columns):
-        first[x] = previous[x] = peak[x] - level[x]
-    high[:], low[:], guess[:] = -_LEFT_OUT, _LEFT_OUT, _ZERO
-    for read in range(1, reads):
-        decode_row(ramp, read, y, raw)
-        decode_row(dark, read, y, level)
-        step, weight = steps[read - 1], np.float32(6 * read * (reads - read) / (reads * (reads * reads - 1)))
-        for x in range(columns):
-            value = raw[x] - level[x]
-            step[x] = value - previous[x]
-            previous[x] = value
-            peak[x] = raw[x] if raw[x] > peak[x] else peak[x]
-        for x in range(columns):
-            high[x] = step[x] if step[x] > high[x] else high[x]
-            low[x] = step[x] if step[x] < low[x] else low[x]
-            guess[x] += weight * step[x]
-    for x in range(columns):
-        total[x] = previous[x] - first[x]
+def _load_steps(
+    ramp: Encoded, dark: Encoded, y: int, left: int, size: int, steps: np.ndarray, state: np.ndarray
+) -> None:
+    """Dark-subtracted increments of a tile, with their extremes and their ordinary slope."""
+    reads, row, start = len(steps), at(y), at(left)
+    raws, raw_swap, raw_flip = ramp
+    levels, level_swap, level_flip = dark
+    for x in range(size):
+        raw = decoded(raws[0, row, start + at(x)], raw_swap, raw_flip)
+        value = raw - decoded(levels[0, row, start + at(x)], level_swap, level_flip)
+        state[_FIRST + x], state[_PREVIOUS + x], state[_PEAK + x] = value, value, raw
+        state[_HIGH + x], state[_LOW + x], state[_GUESS + x] = -_LEFT_OUT, _LEFT_OUT, _ZERO
+    for index in range(reads - 1):
+        read = index + 1
+        weight = np.float32(6 * read * (reads - read) / (reads * (reads * reads - 1)))
+        for x in range(size):
+            raw = decoded(raws[at(read), row, start + at(x)], raw_swap, raw_flip)
+            value = raw - decoded(levels[at(read), row, start + at(x)], level_swap, level_flip)
+            step, peak, high, low = value - state[_PREVIOUS + x], state[_PEAK + x], state[_HIGH + x], state[_LOW + x]
+            steps[index, x], state[_PREVIOUS + x] = step, value
+            state[_PEAK + x] = raw if raw > peak else peak
+            state[_HIGH + x] = step if step > high else high
+            state[_LOW + x] = step if step < low else low
+            state[_GUESS + x] += weight * step
 
 
 @kernel
 def _unsaturated(ramp: Encoded, y: int, x: int, saturation: float) -> int:
     samples, swap, flip = ramp
     for read in range(len(samples)):
-        value = np.int64(samples[read, y, x])
-        if (((value >> 8) | (value << 8) & 0xFFFF) if swap else value) ^ flip >= saturation:
+        if decoded(samples[read, y, x], swap, flip) >= saturation:
             return read
     return len(samples)
 
@@ -168,38 +178,25 @@ def _examine(
 
 
 @kernel
-def _optimal_slopes(
-    steps: np.ndarray,
-    read_variance: np.ndarray,
-    photons: np.ndarray,
-    work: np.ndarray,
-    slope: np.ndarray,
-    variance: np.ndarray,
-) -> None:
+def _optimal_slopes(steps: np.ndarray, state: np.ndarray, slope: np.ndarray, variance: np.ndarray) -> None:
     """Generalised least squares, by one forward pass of the LDL' factorisation of the covariance."""
-    pivot, ones, data, precision, total = work[7], work[8], work[9], work[10], work[11]
-    work[7:] = _ZERO
+    state[_PIVOT:] = _ZERO
     for index in range(len(steps) - 1):
-        step = steps[index]
-        for x in range(step.size):
-            carry, used = read_variance[x] * pivot[x], step[x] < _LEFT_OUT
-            inverse = _ONE / (photons[x] + (_TWO - carry) * read_variance[x])
-            pivot[x] = inverse if used else _ZERO
-            ones[x] = _ONE + carry * ones[x]
-            data[x] = (step[x] if used else _ZERO) + carry * data[x]
-        for x in range(step.size):
-            weight = ones[x] * pivot[x]
-            precision[x] += weight * ones[x]
-            total[x] += weight * data[x]
+        for x in range(slope.size):
+            step, read_variance = steps[index, x], state[_READ + x]
+            carry, used = read_variance * state[_PIVOT + x], step < _LEFT_OUT
+            pivot = (_ONE if used else _ZERO) / (state[_PHOTONS + x] + (_TWO - carry) * read_variance)
+            ones, data = _ONE + carry * state[_ONES + x], (step if used else _ZERO) + carry * state[_DATA + x]
+            state[_PIVOT + x], state[_ONES + x], state[_DATA + x] = pivot, ones, data
+            state[_PRECISION + x] += ones * pivot * ones
+            state[_TOTAL + x] += ones * pivot * data
     for x in range(slope.size):
-        variance[x] = _ONE / precision[x]
-        slope[x] = total[x] * variance[x]
+        variance[x] = _ONE / state[_PRECISION + x]
+        slope[x] = state[_TOTAL + x] / state[_PRECISION + x]
 
 
 @kernel
-def _ordinary_slopes(
-    steps: np.ndarray, read_variance: np.ndarray, photons: np.ndarray, slope: np.ndarray, variance: np.ndarray
-) -> None:
+def _ordinary_slopes(steps: np.ndarray, state: np.ndarray, slope: np.ndarray, variance: np.ndarray) -> None:
     """Ordinary least squares with a free intercept for each unbroken run of reads."""
     for x in range(slope.size):
         weights = squares = total = 0.0
@@ -211,4 +208,4 @@ def _ordinary_slopes(
                     weights, squares, total = weights + weight, squares + weight**2, total + weight * steps[index, x]
                 begin = end + 1
         slope[x] = total / weights
-        variance[x] = 2 * read_variance[x] / weights + photons[x] * squares / weights**2
+        variance[x] = 2 * state[_READ + x] / weights + state[_PHOTONS + x] * squares / weights**2

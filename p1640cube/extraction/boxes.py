@@ -99,9 +99,9 @@ def _sum_boxes(
     data, deviation, mask, pixel_flags = pixels
     flux, variance, coverage, flags = sums
     stamp, count, (rows, columns) = np.empty(32, np.float32), x.shape[1], data.shape
-    for k in range(count):
-        before, after = max(k - 1, 0), min(k + 1, count - 1)
-        for n in range(first, last):
+    for n in range(first, last):
+        for k in range(count):
+            before, after = max(k - 1, 0), min(k + 1, count - 1)
             make_stamp(tables, k, x[n, k], y[n, k], terms, n, stamp)
             left, bottom = int(np.floor(x[n, k])) - 1, int(np.floor(y[n, k])) - 1
             total = squares = whole = seen = np.float32(0)

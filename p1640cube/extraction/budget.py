@@ -51,11 +51,13 @@ def systematic_error(
     ``flux`` is as it falls on the detector, before the amplitude correction. A spaxel that lacks some of its
     pixels depends that much more on the model.
     """
-    size = np.abs(np.nan_to_num(flux, posinf=0, neginf=0))
-    padded = np.pad(size, ((0, 0), (_NEIGHBOURS,) * 2, (_NEIGHBOURS,) * 2))
-    leak, (rows, columns) = np.zeros_like(size), size.shape[1:]
-    for channel, di, dj, source in crosstalk_pairs(solution):
-        neighbour = padded[source, _NEIGHBOURS + dj :, _NEIGHBOURS + di :][:rows, :columns]
-        np.maximum(leak[channel], neighbour, out=leak[channel])
     proportional, crosstalk = np.float32(coefficients)
-    return np.sqrt((proportional * size) ** 2 + (crosstalk * leak) ** 2) / coverage
+    error, (rows, columns) = np.empty_like(flux), flux.shape[1:]
+    for channel, plane in enumerate(flux):
+        leak = np.zeros((rows + 2 * _NEIGHBOURS, columns + 2 * _NEIGHBOURS), np.float32)
+        for _, di, dj, source in (pair for pair in crosstalk_pairs(solution) if pair.channel == channel):
+            reached = leak[_NEIGHBOURS - dj :, _NEIGHBOURS - di :][:rows, :columns]
+            np.fmax(reached, np.abs(flux[source]), out=reached)
+        leak = leak[_NEIGHBOURS:-_NEIGHBOURS, _NEIGHBOURS:-_NEIGHBOURS]
+        error[channel] = np.sqrt((proportional * plane) ** 2 + (crosstalk * leak) ** 2) / coverage[channel]
+    return error

@@ -63,7 +63,7 @@ def crude_shift(
     data = data - np.percentile(data[good], 10)
     data = np.sign(data) * np.sqrt(np.abs(data))
     data = np.where(good, data - data[good].mean(), 0)
-    model = np.sqrt(np.maximum(drawn_box(solution, wider, spectrum), 0))
+    model = np.sqrt(np.maximum(drawn_box(solution, wider, np.maximum(spectrum, 0)), 0))
     model -= model.mean()
     size = [fft.next_fast_len(side, real=True) for side in model.shape]
     correlation = fft.irfft2(fft.rfft2(model, size) * fft.rfft2(data, size).conj(), size)

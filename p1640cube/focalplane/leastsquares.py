@@ -13,7 +13,7 @@ from .windows import Windows, bands_of, gather, over_bands, scatter, stamps_at
 
 #: Penalties on second differences and on the fluxes themselves, relative to the weight of the data. They
 #: scale with that weight, so that a channel has one profile at any brightness.
-STIFFNESS, RIDGE = 3e-4, 1e-5
+STIFFNESS, RIDGE = 2e-4, 1e-5
 
 
 class SpectraFit:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..instrument import Channels
-from ..kernels import kernel
+from ..kernels import inlined, kernel
 from .psf import BELOW, PHASES, PSF, SIDE, table_at
 
 COLUMNS = 2 * SIDE
@@ -93,7 +93,7 @@ def phase_of(position: float) -> tuple[int, np.float32]:
     return phase, np.float32(fine - phase)
 
 
-@kernel
+@inlined
 def make_stamp(
     stamps: np.ndarray, piece: int, x: float, y: float, terms: np.ndarray, lenslet: int, out: np.ndarray
 ) -> None:
@@ -112,7 +112,7 @@ def make_stamp(
             out[s] += factor * stamps[piece, q, p, term, s]
 
 
-@kernel
+@inlined
 def make_slopes(stamps: np.ndarray, piece: int, x: float, y: float, by_x: np.ndarray, by_y: np.ndarray) -> None:
     """The derivatives of the field's mean stamp by its position."""
     p, f = phase_of(x)

@@ -64,9 +64,10 @@ class Traces:
 
 def on_lattice(values: np.ndarray, present: np.ndarray, fill: float = np.nan) -> np.ndarray:
     """Values ``[..., lenslet]`` as maps ``[..., j, i]``."""
-    maps = np.full((*values.shape[:-1], present.size), fill, values.dtype)
-    maps[..., np.flatnonzero(present)] = values
-    return maps.reshape(*values.shape[:-1], *present.shape)
+    ends = np.full((*values.shape[:-1], 1), fill, values.dtype)
+    return np.concatenate([values, ends], axis=-1).take(
+        np.where(present, present.cumsum().reshape(present.shape) - 1, -1), axis=-1
+    )
 
 
 @functools.lru_cache(maxsize=2)

@@ -75,7 +75,9 @@ class _Model:
         """``[shift, wetness, roughness]``."""
         design = self._design(shifts, wetness)
         smooth, rough = (_outer(design @ _bumps(self.grid, length)) for length in (_CONTINUUM, _FEATURES))
-        root = np.linalg.cholesky((smooth + self.noise)[:, :, None] + rough[:, :, None] * _ROUGHNESS[:, None, None] ** 2)
+        root = np.linalg.cholesky(
+            (smooth + self.noise)[:, :, None] + rough[:, :, None] * _ROUGHNESS[:, None, None] ** 2
+        )
         chi2 = np.sum(_forward_solved(root, self.data) ** 2, axis=-1)
         return chi2 + 2 * np.log(np.diagonal(root, axis1=-2, axis2=-1)).sum(axis=-1) + wetness[:, None] ** 2, chi2
 

@@ -8,7 +8,6 @@ from importlib.metadata import distribution
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .. import __version__
 from ..errors import P1640Error, about
 from .atomic import PathLike, atomic_path
 
@@ -61,7 +60,7 @@ def _outline(path: PathLike) -> tuple[str, str, Any]:
     for key, node in tree.items():
         name, _, version = (tag := getattr(node, "_tag", "")).rpartition("-")
         for kind in (kind for kind, ours in _TAG_NAMES.items() if name == f"{URI}/tags/{ours}"):
-            if not any(tag == known.tag_uri for extension in _extensions() for known in extension.tags):
+            if not any(tag == known.tag_uri for extension in _own_plugins()[0] for known in extension.tags):
                 raise P1640Error(
                     f"holds a {kind} of format {version}, newer than this version reads; upgrade p1640cube"
                 )
@@ -96,27 +95,36 @@ def _write(obj: Any, path: PathLike, kind: str, overwrite: bool) -> None:
             raise P1640Error(f"the {kind} cannot be stored: {_first_line(error)}") from error
 
 
+def _plugins(group: str, proxy: Any) -> list[Any]:
+    """Those that we and asdf itself offer."""
+    points = [point for name in ("p1640cube", "asdf", "asdf_standard") for point in distribution(name).entry_points]
+    return [
+        proxy(item, point.dist.name, point.dist.version)
+        for point in points
+        if point.group == group and point.dist
+        for item in point.load()()
+    ]
+
+
 @functools.cache
-def _extensions() -> list[Any]:
-    from asdf.extension import ExtensionProxy
+def _own_plugins() -> tuple[list[Any], list[Any]]:
+    import asdf
 
-    from .asdf_extension import get_extensions
-
-    core = distribution("asdf")
-    groups = [(get_extensions(), "p1640cube", __version__)]
-    groups += [(point.load()(), "asdf", core.version) for point in core.entry_points.select(group="asdf.extensions")]
-    return [ExtensionProxy(extension, *package) for extensions, *package in groups for extension in extensions]
+    mappings = _plugins("asdf.resource_mappings", asdf.resource.ResourceMappingProxy)
+    with asdf.config_context() as config:
+        config._resource_mappings, config._resource_manager = mappings, None
+        return _plugins("asdf.extensions", asdf.extension.ExtensionProxy), mappings
 
 
 @contextlib.contextmanager
 def _configured() -> Iterator[None]:
     import asdf
 
-    extensions = _extensions()
+    extensions, mappings = _own_plugins()
     with asdf.config_context() as config, warnings.catch_warnings():
         # Importing every installed extension takes seconds, and asdf has no public way to leave them out.
-        # Should it drop this attribute, files will open more slowly, but as before.
-        config._extensions = list(extensions)
+        # Should it drop these attributes, files will open more slowly, but as before.
+        config._extensions, config._resource_mappings, config._resource_manager = list(extensions), list(mappings), None
         config.validate_on_read, config.warn_on_failed_conversion, config.lazy_tree = True, False, False
         warnings.simplefilter("ignore", asdf.exceptions.AsdfBlockIndexWarning)
         yield

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import glob
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +21,10 @@ from ..focalplane.solution import FocalPlaneSolution
 from ..headers import set_warnings, to_card_text, warnings_in
 from ..instrument import Instrument
 from ..io import cube_fits, images
-from ..io.atomic import atomic_path, remove_abandoned
+from ..io.atomic import remove_abandoned
 from ..io.raw import RawFile
-from ..plotting.thumbnails import thumbnail
+from ..kernels import in_threads
+from ..plotting.thumbnails import write_thumbnail
 from ..spectra.cube import Cube
 from . import fingerprints, inputs
 from .layout import ProductPaths
@@ -126,7 +127,7 @@ class _Reduction:
         self.solution = described_by(load("solution", files["solution"]), job.raw.instrument)
 
     def write(self, missing: set[Path]) -> tuple[str, ...]:
-        """Write these products, the cube last, and return the warnings."""
+        """Write these products, and return the warnings."""
         raw, settings, paths = self.job.raw, self.job.settings, self.job.paths
         with collected_warnings() as texts:
             exposure = raw.load()
@@ -142,23 +143,23 @@ class _Reduction:
         image.meta.update(self.cards)
         for header in (image.meta, cube.meta):
             set_warnings(header, doubts)
-        if paths.fits("image") in missing:
-            images.write_image(image, paths.fits("image"), overwrite=True)
+        writers: dict[Path, Callable[..., None]] = {
+            paths.fits("collapsed"): functools.partial(cube_fits.write_collapsed, cube),
+            paths.fits("image"): functools.partial(images.write_image, image),
+            paths.thumbnail: functools.partial(write_thumbnail, cube),
+            paths.cube: functools.partial(cube_fits.write_cube, cube),
+        }
         if fit:
-            images.write_model(fit.model, fit.residual, fit.chi2, cube.meta, paths.fits("model"), overwrite=True)
+            writers[paths.fits("model")] = functools.partial(
+                images.write_model, fit.model, fit.residual, fit.chi2, cube.meta
+            )
+        in_threads(lambda path: writers[path](path, overwrite=True), [path for path in writers if path in missing])
         if any(paths.read_cube(read) in missing for read in range(1, raw.reads)):
             for path, pair in self._pairs(exposure):
                 if path in missing:
                     part = self._cube(pair, offset)
                     set_warnings(part.meta, doubts)
                     cube_fits.write_cube(part, path, overwrite=True)
-        if paths.fits("collapsed") in missing:
-            cube_fits.write_collapsed(cube, paths.fits("collapsed"), overwrite=True)
-        if paths.thumbnail in missing:
-            with atomic_path(paths.thumbnail, overwrite=True) as temporary:
-                temporary.write_bytes(thumbnail(cube))
-        if paths.cube in missing:
-            cube_fits.write_cube(cube, paths.cube, overwrite=True)
         return doubts
 
     def _cube(self, image: CCDData, offset: Offset) -> Cube:

@@ -11,9 +11,11 @@ import numpy as np
 from astropy.io import fits
 
 from ..instrument import Instrument
+from ..kernels import in_threads
 
-_BLOCK = 512
-_BLOCKS_AT_ONCE = 2048
+_BLOCK, _PIECE = 512, 2**24
+#: Odd weights let no change of one word go unseen; unequal ones tell words that swap places.
+_WEIGHTS = (2 * np.arange(_BLOCK // 8, dtype=np.uint64) + 1) ** 5
 _CACHE = ".checksums"
 
 #: The cards of a product's fingerprint, and what each covers.
@@ -45,16 +47,16 @@ def checksum(path: Path, folder: Path) -> str:
 
 def _content_sum(path: Path) -> str:
     """Hash a weighted sum of each block, which runs near the speed of memory, and the bytes left over."""
-    result = hashlib.sha256()
-    buffer = np.empty(_BLOCK * _BLOCKS_AT_ONCE, np.uint8)
-    # Odd weights let no change of one word go unseen; unequal ones tell words that swap places.
-    weights = (2 * np.arange(_BLOCK // 8, dtype=np.uint64) + 1) ** 5
+    size = path.stat().st_size
+    whole = size - size % _BLOCK
+
+    def piece(start: int) -> bytes:
+        words = np.memmap(path, "<u8", "r", start, (min(_PIECE, whole - start) // _BLOCK, _BLOCK // 8))
+        return hashlib.sha256(np.einsum("bw,w->b", words, _WEIGHTS).astype("<u8")).digest()
+
     with path.open("rb") as file:
-        while size := file.readinto(buffer.data):
-            whole = size - size % _BLOCK
-            words = buffer[:whole].view("<u8").reshape(-1, _BLOCK // 8)
-            result.update((words @ weights).astype("<u8").tobytes() + buffer[whole:size].tobytes())
-    return result.hexdigest()
+        file.seek(whole)
+        return hashlib.sha256(b"".join([*in_threads(piece, range(0, whole, _PIECE)), file.read()])).hexdigest()
 
 
 def fingerprint(

@@ -135,5 +135,5 @@ def draw_traces(axes: Axes, points: np.ndarray, box: Box) -> None:
     near = (
         (np.abs(x - box.left - box.width / 2) < box.width) & (np.abs(y - box.bottom - box.height / 2) < box.height)
     ).any(axis=0)
-    axes.plot(x[1:, near], y[1:, near], color="cyan", linewidth=0.6)
+    axes.plot(x[1:, near], y[1:, near], color="blue", linewidth=0.7)
     axes.plot(x[0, near], y[0, near], "+", color="cyan", markersize=5)

@@ -1,9 +1,8 @@
 """Small pictures of cubes, made without matplotlib, which is slow to import."""
 
-import io
-
 import numpy as np
 
+from ..io.atomic import PathLike, atomic_path
 from ..spectra.cube import Cube
 
 #: From no light to the brightest; the first entry of the palette is kept for empty lenslets.
@@ -11,7 +10,7 @@ _COLOURS = np.array([(0, 0, 10), (80, 20, 110), (190, 55, 80), (250, 150, 20), (
 _EMPTY = (60, 60, 60)
 
 
-def thumbnail(cube: Cube) -> bytes:
+def write_thumbnail(cube: Cube, path: PathLike, *, overwrite: bool = False) -> None:
     """The mean over the channels as a PNG, on a square-root scale, with j upward."""
     from PIL import Image
 
@@ -23,5 +22,5 @@ def thumbnail(cube: Cube) -> bytes:
     image = Image.fromarray(np.where(count > 0, 1 + np.rint(254 * levels), 0).astype(np.uint8)[::-1])
     ramp = [np.interp(np.linspace(0, 1, 255), np.linspace(0, 1, len(_COLOURS)), part) for part in _COLOURS.T]
     image.putpalette(np.vstack([_EMPTY, np.transpose(ramp)]).astype(np.uint8).tobytes())
-    image.save(buffer := io.BytesIO(), "PNG", compress_level=3)
-    return buffer.getvalue()
+    with atomic_path(path, overwrite=overwrite) as temporary:
+        image.save(temporary, "PNG", compress_level=3)

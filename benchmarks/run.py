@@ -1,0 +1,141 @@
+"""Time each stage and the whole at full size, beside stcal's ramp fit and a plain copy of the ramp in memory."""
+
+import argparse
+import json
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+HERE = Path(__file__).parent
+FEW, MANY, LONG_READS = 11, 150, 200
+
+
+class Run(NamedTuple):
+    """What a process took, and what it printed."""
+
+    seconds: float
+    gigabytes: float
+    output: str
+
+
+def run(*arguments: object, **environment: object) -> Run:
+    """This process stays small, because a child starts out with its parent's peak memory."""
+    os.sync()
+    variables = os.environ | {"OPENBLAS_NUM_THREADS": "1"} | {name: str(value) for name, value in environment.items()}
+    start = time.perf_counter()
+    command = [sys.executable, *map(str, arguments)]
+    with subprocess.Popen(command, env=variables, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as child:
+        output = child.stdout.read()
+        _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        sys.exit(f"{' '.join(command)} failed:\n{output}")
+    return Run(time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9, output)
+
+
+class Bench:
+    """The measurements, which print themselves."""
+
+    def __init__(self, work: Path, calib: Path, science: list[Path]) -> None:
+        self.work, self.calib, self.science, self.library = work, calib, science, work / "library"
+        self.short: list[str] = []
+
+    def show(self, name: str, value: float, unit: str = "s", bar: float | None = None, note: str = "") -> None:
+        verdict = "" if bar is None else f"bar {bar:.3f} {'ok' if value <= bar else 'SHORT'}"
+        self.short += [name] if "SHORT" in verdict else []
+        print(f"{name:48} {value:8.3f} {unit:3} {verdict:18} {note}", flush=True)
+
+    def stage(self, name: str, raw: Path, **environment: object) -> tuple[Run, str]:
+        result = run(HERE / "stages.py", name, raw, self.library, self.work, **environment)
+        figures = json.loads(result.output.splitlines()[-1])
+        return result._replace(seconds=figures["seconds"]), figures["digest"]
+
+    def calibrate(self, **environment: object) -> Run:
+        shutil.rmtree(self.library, ignore_errors=True)
+        return run("-m", "p1640cube", "calibrate", self.calib, "--library", self.library, **environment)
+
+    def reduce(self, files: list[Path], method: str, **environment: object) -> Run:
+        output = self.work / "reduced"
+        options = ("--library", self.library, "--output", output, "--method", method)
+        result = run("-m", "p1640cube", "reduce", *files, *options, **environment)
+        shutil.rmtree(output)
+        return result
+
+    def first_use(self) -> list[Run]:
+        return [self.calibrate(), self.reduce(self.science[:1], "fit"), self.reduce(self.science[:1], "weighted")]
+
+    def bars(self) -> None:
+        os.environ["NUMBA_CACHE_DIR"] = str(self.work / "kernels")
+        cold, warm = self.first_use(), self.first_use()
+        copy, stcal = (self.stage(name, self.science[0])[0] for name in ("copy", "stcal"))
+        self.show("Copy of the ramp in memory", copy.seconds)
+        self.show("stcal OLS_C, one core", stcal.seconds, note=f"{stcal.gigabytes:.2f} GB")
+        ramp = max(self.stage("ramp", raw)[0].seconds for raw in self.science[:2])
+        self.show("Ramp to count rates, slower of two scenes", ramp, bar=5 * copy.seconds)
+        for method, share, memory in ("weighted", 0.1, 1.2), ("fit", 0.4, 2.0):
+            one = sorted(self.reduce(self.science[:1], method) for _ in range(3))[1]
+            few = self.reduce(self.science[:FEW], method)
+            further = (few.seconds - one.seconds) / (len(self.science[:FEW]) - 1)
+            self.show(f"Each further exposure, {method}", further, bar=share * stcal.seconds)
+            self.show(
+                f"One exposure, whole process, {method}", one.seconds, bar=0.7 * stcal.seconds if share == 0.1 else None
+            )
+            self.show(f"Peak memory of reduce, {method}", few.gigabytes, "GB", memory)
+        self.show("calibrate", warm[0].seconds, bar=8 * stcal.seconds, note=f"{warm[0].gigabytes:.2f} GB")
+        compiling = sum(first.seconds - second.seconds for first, second in zip(cold, warm, strict=True))
+        self.show(
+            "Compiling all kernels", compiling, bar=45, note="announced" if "Compiling" in cold[0].output else "SILENT"
+        )
+
+    def stages(self) -> None:
+        for name in ("ramp", "register", "weighted", "fit", "write"):
+            (one, first), (two, second) = (
+                self.stage(name, self.science[0], NUMBA_NUM_THREADS=count) for count in (1, 2)
+            )
+            same = "identical" if first == second else "DIFFERENT"
+            note = f"{two.gigabytes:.2f} GB; {one.seconds / two.seconds:.2f} x one thread; {same} results"
+            self.show(f"Stage {name}, two threads", two.seconds, note=note)
+
+    def scaling(self, night: Path) -> None:
+        one, many = (self.reduce(files, "weighted") for files in (self.science[:1], self.science))
+        further = (many.seconds - one.seconds) / (len(self.science) - 1)
+        self.show(f"Each further exposure of {len(self.science)}, weighted", further, note=f"{many.gigabytes:.2f} GB")
+        dark = run("-m", "p1640cube", "calibrate", night / "long_calib", "--library", self.library)
+        self.show(f"Master of 3 darks of {LONG_READS} reads", dark.seconds, note=f"{dark.gigabytes:.2f} GB")
+        (long,) = (night / "long").glob("*.fits")
+        self.show(f"Ramp of {LONG_READS} reads to count rates", self.stage("ramp", long)[0].seconds)
+        whole = self.reduce([long], "weighted")
+        self.show(f"One exposure of {LONG_READS} reads, whole process", whole.seconds, note=f"{whole.gigabytes:.2f} GB")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--quick", action="store_true", help=f"leave out {MANY} exposures and {LONG_READS} reads (25 GB)"
+    )
+    parser.add_argument("--calib", type=Path, help="a folder of calibration frames, in the place of simulated ones")
+    parser.add_argument("--science", type=Path, nargs="+", help="with it: two or more exposures of 20 reads")
+    options = parser.parse_args()
+    if bool(options.calib) != (len(options.science or ()) >= 2):
+        parser.error("--calib and two or more files for --science go together")
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    with tempfile.TemporaryDirectory(prefix="p1640cube-benchmark-") as folder:
+        work, night = Path(folder), Path(folder) / "night"
+        if not options.calib:
+            run(HERE / "night.py", night, *((FEW, 0) if options.quick else (MANY, LONG_READS)))
+        bench = Bench(work, options.calib or night / "calib", options.science or sorted(night.glob("science/*.fits")))
+        bench.bars()
+        bench.stages()
+        if not (options.quick or options.calib):
+            bench.scaling(night)
+    print(f"Short on: {'; '.join(bench.short)}" if bench.short else "Every bar holds.")
+    return bool(bench.short)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

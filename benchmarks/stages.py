@@ -1,0 +1,71 @@
+"""Time one stage on one raw file, in a process of its own: ``stages.py STAGE RAW LIBRARY SCRATCH``."""
+
+import hashlib
+import json
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+import p1640cube
+
+
+def stcal_fit(ramp: p1640cube.Ramp) -> Callable[[], np.ndarray]:
+    """Only the fit is timed. It is given floats, and neither subtracts a dark nor looks for jumps."""
+    from stcal.ramp_fitting.ramp_fit import ramp_fit_data
+    from stcal.ramp_fitting.ramp_fit_class import RampData
+
+    shape, read_time = ramp.shape[1:], ramp.instrument.detector.read_time
+    names = ("DO_NOT_USE", "SATURATED", "JUMP_DET", "PERSISTENCE", "CHARGELOSS", "NO_GAIN_VALUE", "UNRELIABLE_SLOPE")
+    reads = ramp.data[None].astype(np.float32)
+    data = RampData()
+    data.set_arrays(reads, np.zeros(reads.shape, np.uint8), np.zeros(shape, np.uint32), np.zeros(shape, np.float32))
+    data.set_meta("P1640", read_time, read_time, 0, 1)
+    data.algorithm, data.start_row, data.num_rows = "OLS_C", 0, shape[0]
+    data.set_dqflags({name: 1 << bit for bit, name in enumerate(names)})
+
+    def fit() -> np.ndarray:
+        noise, gain = np.full(shape, 14, np.float32), np.full(shape, ramp.gain, np.float32)
+        image = ramp_fit_data(data, False, noise, gain, "OLS_C", "optimal", "1")[0]
+        return image["slope"] if isinstance(image, dict) else image[0]
+
+    return fit
+
+
+def prepared(stage: str, raw: Path, library: Path, scratch: Path) -> Callable[[], object]:
+    mapped = p1640cube.read_raw(raw)
+    if stage in ("copy", "stcal"):
+        return np.array(mapped.data).copy if stage == "copy" else stcal_fit(mapped)
+    darks = sorted(library.glob("dark_*.fits"), key=lambda path: path.stat().st_size)
+    dark = next(dark for dark in map(p1640cube.read, darks) if len(dark) >= len(mapped.data))
+    flat, solution = (p1640cube.read(next(library.glob(pattern))) for pattern in ("flat_*.fits", "solution_*.asdf"))
+    if stage == "ramp":
+        return lambda: p1640cube.fit_ramp(mapped, dark, flat=flat).data
+    image = p1640cube.fit_ramp(mapped, dark, flat=flat)
+    offset = p1640cube.register(image, solution)
+    if stage == "register":
+        return lambda: p1640cube.register(image, solution).dy
+    if stage in ("weighted", "fit"):
+        return lambda: p1640cube.extract_cube(image, solution, method=stage, offset=offset).data
+    cube = p1640cube.extract_cube(image, solution, method="weighted", offset=offset)
+    return lambda: [
+        p1640cube.write(item, scratch / f"{n}.fits", overwrite=True) for n, item in enumerate((image, cube))
+    ]
+
+
+def main(stage: str, *paths: str) -> None:
+    work, seconds = prepared(stage, *map(Path, paths)), []
+    while len(seconds) < 3 or (sum(seconds) < 3 and len(seconds) < 15):
+        result = None
+        start = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - start)
+    digest = hashlib.sha256(np.ascontiguousarray(result, float if np.ndim(result) < 2 else None)).hexdigest()
+    print(json.dumps({"seconds": statistics.median(seconds), "digest": digest}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
