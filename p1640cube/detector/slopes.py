@@ -20,8 +20,11 @@ _ZERO, _ONE, _TWO = np.float32(0), np.float32(1), np.float32(2)
 #: Pixels that are fitted at a time. Their state fits the first-level cache, and lies in one array at fixed
 #: distances, from which the compiler can tell that its parts do not overlap.
 _TILE = 512
+#: Reads that are taken in one pass over a tile, with the state in registers meanwhile.
+_AT_ONCE = 4
+_ROW = _TILE + 16
 _FIRST, _PREVIOUS, _PEAK, _HIGH, _LOW, _GUESS, _READ, _PHOTONS, _PIVOT, _ONES, _DATA, _PRECISION, _TOTAL, _STATE = (
-    (_TILE + 16) * part for part in range(14)
+    _ROW * part for part in range(14)
 )
 
 
@@ -54,7 +57,7 @@ def fit_rows(
 ) -> None:
     """Fill rate, standard deviation, flags and mask from the maps of read noise, dark current, flat and bad pixels."""
     reads, _, columns = ramp[0].shape
-    steps, state = np.empty((reads, _TILE + 16), np.float32), np.empty(_STATE, np.float32)
+    steps, state = np.full((reads + _AT_ONCE) * _ROW, _LEFT_OUT), np.empty(_STATE, np.float32)
     suspect, scratch = np.empty(_TILE, np.bool_), np.empty(reads, np.float32)
     count = np.float32(reads - 1)
     # The screen is looser than the test, because it compares with a mean and not with the median.
@@ -91,9 +94,9 @@ def fit_rows(
             for x in range(size):
                 state[_PHOTONS + x] += max(state[_GUESS + x], _ZERO) / settings.gain
             if settings.ordinary:
-                _ordinary_slopes(steps, state, rate, variance)
+                _ordinary_slopes(steps, reads, state, rate, variance)
             else:
-                _optimal_slopes(steps, state, rate, variance)
+                _optimal_slopes(steps, reads, state, rate, variance)
             for x in range(size if found & (_NO_RATE | _FIRST_READ_ONLY) else 0):
                 if flags[x] & _NO_RATE:
                     rate[x], variance[x], mask[x] = np.nan, np.nan, True
@@ -111,7 +114,7 @@ def _load_steps(
     ramp: Encoded, dark: Encoded, y: int, left: int, size: int, steps: np.ndarray, state: np.ndarray
 ) -> None:
     """Dark-subtracted increments of a tile, with their extremes and their ordinary slope."""
-    reads, row, start = len(steps), at(y), at(left)
+    reads, row, start = len(ramp[0]), at(y), at(left)
     raws, raw_swap, raw_flip = ramp
     levels, level_swap, level_flip = dark
     for x in range(size):
@@ -119,18 +122,24 @@ def _load_steps(
         value = raw - decoded(levels[0, row, start + at(x)], level_swap, level_flip)
         state[_FIRST + x], state[_PREVIOUS + x], state[_PEAK + x] = value, value, raw
         state[_HIGH + x], state[_LOW + x], state[_GUESS + x] = -_LEFT_OUT, _LEFT_OUT, _ZERO
-    for index in range(reads - 1):
-        read = index + 1
-        weight = np.float32(6 * read * (reads - read) / (reads * (reads * reads - 1)))
+    scale = np.float32(6 / max(reads * (reads * reads - 1), 1))
+    for first in range(1, reads, _AT_ONCE):
+        place = at((first - 1) * _ROW)
         for x in range(size):
-            raw = decoded(raws[at(read), row, start + at(x)], raw_swap, raw_flip)
-            value = raw - decoded(levels[at(read), row, start + at(x)], level_swap, level_flip)
-            step, peak, high, low = value - state[_PREVIOUS + x], state[_PEAK + x], state[_HIGH + x], state[_LOW + x]
-            steps[index, x], state[_PREVIOUS + x] = step, value
-            state[_PEAK + x] = raw if raw > peak else peak
-            state[_HIGH + x] = step if step > high else high
-            state[_LOW + x] = step if step < low else low
-            state[_GUESS + x] += weight * step
+            previous, peak, guess = state[_PREVIOUS + x], state[_PEAK + x], state[_GUESS + x]
+            high, low = state[_HIGH + x], state[_LOW + x]
+            for ahead in range(_AT_ONCE):
+                read, real = min(first + ahead, reads - 1), first + ahead < reads
+                raw = decoded(raws[at(read), row, start + at(x)], raw_swap, raw_flip)
+                value = raw - decoded(levels[at(read), row, start + at(x)], level_swap, level_flip)
+                step, previous = value - previous, value
+                steps[place + at(ahead * _ROW + x)] = step if real else _LEFT_OUT
+                peak = raw if raw > peak else peak
+                high = step if real & (step > high) else high
+                low = step if real & (step < low) else low
+                guess += scale * np.float32(read * (reads - read)) * step
+            state[_PREVIOUS + x], state[_PEAK + x], state[_GUESS + x] = previous, peak, guess
+            state[_HIGH + x], state[_LOW + x] = high, low
 
 
 @kernel
@@ -150,25 +159,25 @@ def _examine(
     flags = _SATURATED if good < reads else 0
     count = max(good - 1, 0)
     for index in range(count, reads - 1):
-        steps[index, x] = _LEFT_OUT
+        steps[index * _ROW + x] = _LEFT_OUT
     if count == 0:
         return flags | (_FIRST_READ_ONLY if good else _NO_RATE), 0.0
     for index in range(count):
         place = index
-        while place and ordered[place - 1] > steps[index, x]:
+        while place and ordered[place - 1] > steps[index * _ROW + x]:
             ordered[place] = ordered[place - 1]
             place -= 1
-        ordered[place] = steps[index, x]
+        ordered[place] = steps[index * _ROW + x]
     # Of two increments, a hit can only be in the larger.
     median = ordered[0] if count == 2 else (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
     variance = noise_floor + max(median, 0) / settings.gain + (settings.variability * median) ** 2
     limit = settings.threshold * np.sqrt(variance * (3 if count == 2 else 1 + 1 / count))
     kept, total = 0, 0.0
     for index in range(count):
-        step = steps[index, x]
+        step = steps[index * _ROW + x]
         hit = step > settings.ratio * median > 0 if settings.ratio else abs(step - median) > limit
         if hit:
-            steps[index, x] = _LEFT_OUT
+            steps[index * _ROW + x] = _LEFT_OUT
             flags |= _COSMIC_RAY
         else:
             kept, total = kept + 1, total + step
@@ -178,34 +187,40 @@ def _examine(
 
 
 @kernel
-def _optimal_slopes(steps: np.ndarray, state: np.ndarray, slope: np.ndarray, variance: np.ndarray) -> None:
+def _optimal_slopes(steps: np.ndarray, reads: int, state: np.ndarray, slope: np.ndarray, variance: np.ndarray) -> None:
     """Generalised least squares, by one forward pass of the LDL' factorisation of the covariance."""
     state[_PIVOT:] = _ZERO
-    for index in range(len(steps) - 1):
+    for first in range(0, reads - 1, _AT_ONCE):
+        place = at(first * _ROW)
         for x in range(slope.size):
-            step, read_variance = steps[index, x], state[_READ + x]
-            carry, used = read_variance * state[_PIVOT + x], step < _LEFT_OUT
-            pivot = (_ONE if used else _ZERO) / (state[_PHOTONS + x] + (_TWO - carry) * read_variance)
-            ones, data = _ONE + carry * state[_ONES + x], (step if used else _ZERO) + carry * state[_DATA + x]
+            read_variance, photons = state[_READ + x], state[_PHOTONS + x]
+            pivot, ones, data = state[_PIVOT + x], state[_ONES + x], state[_DATA + x]
+            precision, total = state[_PRECISION + x], state[_TOTAL + x]
+            for ahead in range(_AT_ONCE):
+                step = steps[place + at(ahead * _ROW + x)]
+                carry, used = read_variance * pivot, step < _LEFT_OUT
+                pivot = (_ONE if used else _ZERO) / (photons + (_TWO - carry) * read_variance)
+                ones, data = _ONE + carry * ones, (step if used else _ZERO) + carry * data
+                precision += ones * pivot * ones
+                total += ones * pivot * data
             state[_PIVOT + x], state[_ONES + x], state[_DATA + x] = pivot, ones, data
-            state[_PRECISION + x] += ones * pivot * ones
-            state[_TOTAL + x] += ones * pivot * data
+            state[_PRECISION + x], state[_TOTAL + x] = precision, total
     for x in range(slope.size):
         variance[x] = _ONE / state[_PRECISION + x]
         slope[x] = state[_TOTAL + x] / state[_PRECISION + x]
 
 
 @kernel
-def _ordinary_slopes(steps: np.ndarray, state: np.ndarray, slope: np.ndarray, variance: np.ndarray) -> None:
+def _ordinary_slopes(steps: np.ndarray, reads: int, state: np.ndarray, slope: np.ndarray, variance: np.ndarray) -> None:
     """Ordinary least squares with a free intercept for each unbroken run of reads."""
     for x in range(slope.size):
         weights = squares = total = 0.0
         begin = 0
-        for end in range(len(steps)):
-            if end == len(steps) - 1 or steps[end, x] >= _LEFT_OUT:
+        for end in range(reads):
+            if end == reads - 1 or steps[end * _ROW + x] >= _LEFT_OUT:
                 for index in range(begin, end):
                     weight = (index - begin + 1) * (end - index)
-                    weights, squares, total = weights + weight, squares + weight**2, total + weight * steps[index, x]
+                    weights, squares, total = weights + weight, squares + weight**2, total + weight * steps[index * _ROW + x]
                 begin = end + 1
         slope[x] = total / weights
         variance[x] = 2 * state[_READ + x] / weights + state[_PHOTONS + x] * squares / weights**2
