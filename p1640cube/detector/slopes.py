@@ -220,7 +220,11 @@ def _ordinary_slopes(steps: np.ndarray, reads: int, state: np.ndarray, slope: np
             if end == reads - 1 or steps[end * _ROW + x] >= _LEFT_OUT:
                 for index in range(begin, end):
                     weight = (index - begin + 1) * (end - index)
-                    weights, squares, total = weights + weight, squares + weight**2, total + weight * steps[index * _ROW + x]
+                    weights, squares, total = (
+                        weights + weight,
+                        squares + weight**2,
+                        total + weight * steps[index * _ROW + x],
+                    )
                 begin = end + 1
         slope[x] = total / weights
         variance[x] = 2 * state[_READ + x] / weights + state[_PHOTONS + x] * squares / weights**2

@@ -4,9 +4,10 @@ import numpy as np
 
 from ..instrument import Detector
 from ..kernels import kernel, over_range
+from .budget import BackgroundNoise
 
 #: Pixels between the knots, and in the side of the blocks in which the data are summed first.
-KNOT_SPACING, _BLOCK = 64, 16
+_KNOT_SPACING, _BLOCK = 64, 16
 #: Penalty on differences between knots, relative to the typical weight of one. It bridges masked regions.
 _TENSION = 1e-4
 
@@ -39,6 +40,10 @@ class SmoothBackground:
         over_range(_sum_rows, len(sums), rows, self._gaps, self._weight, residual, sums, chunk=8)
         return np.add.reduceat(sums, columns[:-1], axis=1, dtype=float).ravel()
 
+    def noise(self, pitch: float) -> BackgroundNoise:
+        telling = np.mean(self._gaps[::7, ::3] ** 2, where=self._weight[::7, ::3] > 0, dtype=float)
+        return BackgroundNoise(1 / (telling * _KNOT_SPACING**2), (_KNOT_SPACING / pitch) ** 2)
+
     def fitted_to(self, residual: np.ndarray) -> np.ndarray:
         """The background that is still in a residual image."""
         along_y, along_x = self._hats
@@ -50,7 +55,7 @@ def _axis(side: int, amplifiers: int) -> tuple[np.ndarray, np.ndarray]:
     """The edges of the blocks, and the basis ``[pixel, knot]``."""
     length = side // amplifiers
     edges = np.append(np.add.outer(length * np.arange(amplifiers), np.arange(0, length, _BLOCK)), side)
-    intervals = max(round(length / KNOT_SPACING), 1)
+    intervals = max(round(length / _KNOT_SPACING), 1)
     place = (np.arange(length) + 0.5) * intervals / length
     hats = np.maximum(1 - np.abs(place[:, None] - np.arange(intervals + 1)), 0)
     return edges, np.kron(np.eye(amplifiers), hats).astype(np.float32)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..flags import DQ
-from ..focalplane.probes import Probes
+from ..focalplane.probes import LinearResponse, Probes
 from ..focalplane.psf import BELOW, PHASES, SIDE, TABLE_X, TABLE_Y, table_at
 from ..focalplane.solution import FocalPlaneSolution
 from ..focalplane.stamps import make_stamp
@@ -54,8 +54,7 @@ class Boxes:
 
 
 @functools.lru_cache(maxsize=2)
-def box_response(solution: FocalPlaneSolution) -> tuple[np.ndarray, np.ndarray]:
-    """The channels' profiles, and their covariance for pixels of unit variance."""
+def box_response(solution: FocalPlaneSolution) -> LinearResponse:
     probes = Probes(solution)
     others = np.ones(probes.shape, np.float32), np.zeros(probes.shape, bool), np.zeros(probes.shape, np.uint8)
     boxes = Boxes(solution, probes.traces, mean_psf=True)

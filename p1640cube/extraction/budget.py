@@ -1,4 +1,4 @@
-"""The systematic error of each spaxel (paper §4.2.5)."""
+"""The errors that spaxels share: those of the background, and the systematic ones (paper §4.2.5)."""
 
 import functools
 from typing import NamedTuple
@@ -11,6 +11,13 @@ from ..focalplane.traces import traces_of
 _NEIGHBOURS = 4
 #: The PSF is about this much longer than wide, and gives no light to speak of beyond this distance to its side.
 _ELONGATION, _REACH = 2.0, 5.0
+
+
+class BackgroundNoise(NamedTuple):
+    """The variance of a background estimate where pixels have unit variance, and how many lenslets share it."""
+
+    variance: float
+    lenslets: float
 
 
 class Pair(NamedTuple):
@@ -43,15 +50,17 @@ def crosstalk_pairs(solution: FocalPlaneSolution) -> list[Pair]:
 
 
 def systematic_error(
-    flux: np.ndarray, coverage: np.ndarray, solution: FocalPlaneSolution, coefficients: tuple[float, float]
+    flux: np.ndarray, coverage: np.ndarray, solution: FocalPlaneSolution, method: str, dy_error: float
 ) -> np.ndarray:
     """
-    The proportional and the cross-talk term in quadrature, for cubes ``[channel, j, i]``.
+    The proportional, the cross-talk and the registration term in quadrature, for cubes ``[channel, j, i]``.
 
     ``flux`` is as it falls on the detector, before the amplitude correction. A spaxel that lacks some of its
     pixels depends that much more on the model.
     """
-    proportional, crosstalk = np.float32(coefficients)
+    instrument = solution.instrument
+    proportional, crosstalk = np.float32(getattr(instrument.systematics, method))
+    slip = dy_error * (len(flux) - 1) / abs(instrument.lattice.height)
     error, (rows, columns) = np.empty_like(flux), flux.shape[1:]
     for channel, plane in enumerate(flux):
         leak = np.zeros((rows + 2 * _NEIGHBOURS, columns + 2 * _NEIGHBOURS), np.float32)
@@ -59,5 +68,9 @@ def systematic_error(
             reached = leak[_NEIGHBOURS - dj :, _NEIGHBOURS - di :][:rows, :columns]
             np.fmax(reached, np.abs(flux[source]), out=reached)
         leak = leak[_NEIGHBOURS:-_NEIGHBOURS, _NEIGHBOURS:-_NEIGHBOURS]
-        error[channel] = np.sqrt((proportional * plane) ** 2 + (crosstalk * leak) ** 2) / coverage[channel]
+        before, after = max(channel - 1, 0), min(channel + 1, len(flux) - 1)
+        moved = np.fmax((np.float32(slip / (after - before)) * (flux[after] - flux[before])) ** 2, 0)
+        error[channel] = np.sqrt(
+            ((proportional * plane) ** 2 + (crosstalk * leak) ** 2) / coverage[channel] ** 2 + moved
+        )
     return error

@@ -17,7 +17,7 @@ from ..instrument import METHODS
 from ..spectra.cube import Cube
 from .assembly import assemble, offset_cards
 from .boxes import Boxes, box_response
-from .gaps import gap_background
+from .gaps import GAP_NOISE, gap_background
 from .joint import JointFit, fit_jointly, joint_response
 
 if TYPE_CHECKING:
@@ -135,7 +135,7 @@ class _Exposure:
     def summed(self) -> Cube:
         background = gap_background(self.image, self.solution, self.traces)
         spectra = Boxes(self.solution, self.traces).sums(self._pixels, background)
-        return assemble(spectra, box_response(self.solution), self.solution, self.traces, self.header)
+        return assemble(spectra, box_response(self.solution), GAP_NOISE, self.solution, self.traces, self.header)
 
     def fitted(self) -> tuple[Cube, JointFit]:
         fit = fit_jointly(self.image, self.solution, self.traces, self.offset)
@@ -145,7 +145,9 @@ class _Exposure:
         self.header["FITCONV"] = fit.converged, "the fit converged"
         self.header["FITCHI2"] = round(fit.chi2, 4), "reduced chi-squared of the image"
         spectra = Boxes(self.solution, self.traces).sums(self._pixels)._replace(flux=fit.flux, variance=fit.variance)
-        return assemble(spectra, joint_response(self.solution), self.solution, self.traces, self.header), fit
+        return assemble(
+            spectra, joint_response(self.solution), fit.background_noise, self.solution, self.traces, self.header
+        ), fit
 
 
 def _lenslet_chi2(fit: JointFit, traces: Traces) -> np.ndarray:

@@ -10,10 +10,13 @@ from ..focalplane.offset import centre_of
 from ..focalplane.patches import Box, drawn_box
 from ..focalplane.solution import FocalPlaneSolution
 from ..focalplane.traces import Traces, on_lattice, traces_of
+from .budget import BackgroundNoise
 
 _BOX_ROWS, _BOX_COLUMNS = 5, 2
 #: Side of the median filter, in lenslets.
-SMOOTHING = 5
+_SMOOTHING = 5
+#: On frames of pure noise, the median of medians has 2.7 times the variance of a mean of the same pixels.
+GAP_NOISE = BackgroundNoise(2.7 / (2 * _BOX_ROWS * _BOX_COLUMNS * _SMOOTHING**2), _SMOOTHING**2)
 
 
 def gap_background(image: CCDData, solution: FocalPlaneSolution, traces: Traces) -> np.ndarray:
@@ -23,8 +26,8 @@ def gap_background(image: CCDData, solution: FocalPlaneSolution, traces: Traces)
     index = np.where(outside, 0, rows * image.shape[1] + columns)
     local = _median(np.where(outside | image.mask.take(index), np.float32(np.nan), image.data.take(index)))
     present = traces_of(solution)[1]
-    padded = np.pad(on_lattice(local, present), SMOOTHING // 2, constant_values=np.nan)
-    smooth = _median(sliding_window_view(padded, (SMOOTHING, SMOOTHING))[present].reshape(len(local), -1))
+    padded = np.pad(on_lattice(local, present), _SMOOTHING // 2, constant_values=np.nan)
+    smooth = _median(sliding_window_view(padded, (_SMOOTHING, _SMOOTHING))[present].reshape(len(local), -1))
     return np.where(np.isnan(smooth), np.nan_to_num(_median(local[None])[0]), smooth)
 
 

@@ -8,12 +8,14 @@ from astropy.nddata import CCDData
 from ..focalplane.basis import triangle_bank, triangle_response, window_width
 from ..focalplane.leastsquares import SpectraFit
 from ..focalplane.offset import Offset
+from ..focalplane.probes import LinearResponse
 from ..focalplane.solution import FocalPlaneSolution
 from ..focalplane.traces import Traces
 from ..focalplane.weights import clean_data
 from ..focalplane.wings import wing_light
 from ..kernels import kernel, over_range
 from .background import SmoothBackground
+from .budget import BackgroundNoise
 
 #: Each channel is this mean of three triangles. Single triangles are finer than the PSF, and very noisy.
 _SMOOTHING = (0.2, 0.6, 0.2)
@@ -30,6 +32,7 @@ class JointFit:
     variance: np.ndarray
     residual: np.ndarray
     weight: np.ndarray
+    background_noise: BackgroundNoise
     sweeps: int
     converged: bool
     chi2: float
@@ -74,17 +77,17 @@ def fit_jointly(image: CCDData, solution: FocalPlaneSolution, traces: Traces, of
         variance=fit.variances(combinations).T,
         residual=residual,
         weight=weight,
+        background_noise=smooth.noise(solution.instrument.lattice.pitch),
         sweeps=sweeps,
         converged=bool(converged),
         chi2=_weighted_squares(residual, weight) / int(freedom),
     )
 
 
-def joint_response(solution: FocalPlaneSolution) -> tuple[np.ndarray, np.ndarray]:
-    """The channels' profiles, and their covariance for pixels of unit variance."""
-    profiles, covariance = triangle_response(solution)
-    combinations = _combinations(len(profiles))
-    return combinations.T @ profiles, combinations.T @ covariance @ combinations
+def joint_response(solution: FocalPlaneSolution) -> LinearResponse:
+    profiles, covariance, constant = triangle_response(solution)
+    mixing = _combinations(len(profiles)).T
+    return LinearResponse(mixing @ profiles, mixing @ covariance @ mixing.T, mixing @ constant)
 
 
 def _combinations(triangles: int) -> np.ndarray:

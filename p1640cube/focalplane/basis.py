@@ -6,7 +6,7 @@ import numpy as np
 
 from .leastsquares import SpectraFit
 from .offset import Offset
-from .probes import Probes
+from .probes import LinearResponse, Probes
 from .solution import FocalPlaneSolution
 from .stamps import Bank, bank_of_pieces, triangle_centres, triangles
 from .traces import traces_of
@@ -38,8 +38,7 @@ def triangle_bank(solution: FocalPlaneSolution, width: int) -> tuple[Bank, np.nd
 
 
 @functools.lru_cache(maxsize=2)
-def triangle_response(solution: FocalPlaneSolution) -> tuple[np.ndarray, np.ndarray]:
-    """`Probes.response` of the fitted triangles."""
+def triangle_response(solution: FocalPlaneSolution) -> LinearResponse:
     probes = Probes(solution)
     bank, wavelengths = triangle_bank(solution, probes.width)
     bank = bank._replace(stamps=np.ascontiguousarray(bank.stamps[:, :, :, :1]))

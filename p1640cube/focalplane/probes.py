@@ -1,6 +1,7 @@
 """What a linear extraction makes of a line and of white noise, measured on a few isolated lenslets."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,17 @@ from .windows import stamps_at
 
 #: A Fibonacci lattice spreads so few lenslets evenly over the sub-pixel phases.
 _COUNT, _STRIDE = 13, 8
+
+
+class LinearResponse(NamedTuple):
+    """What the values of one lenslet make of a line, of white noise, and of a background."""
+
+    #: ``[value, wavelength]`` on the instrument's grid.
+    profiles: np.ndarray
+    #: For pixels of unit variance.
+    covariance: np.ndarray
+    #: For pixels that all hold 1.
+    constant: np.ndarray
 
 
 class Probes:
@@ -30,12 +42,8 @@ class Probes:
         self._windows = self.traces.windows(lines, grid)
         self._lines = stamps_at(lines, self._windows)
 
-    def response(self, extract: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """
-        Profiles ``[value, wavelength]`` on the instrument's grid, and the covariance for pixels of unit variance.
-
-        ``extract`` turns an image of the canvas into ``[lenslet, value]``.
-        """
+    def response(self, extract: Callable[[np.ndarray], np.ndarray]) -> LinearResponse:
+        """``extract`` turns an image of the canvas into ``[lenslet, value]``."""
         windows, impulses = self._windows, []
         for row, column in np.ndindex(windows.rows, windows.width):
             image = np.zeros(self.shape, np.float32)
@@ -45,4 +53,5 @@ class Probes:
         pixels = windows.starts[..., None] + np.arange(self._lines.shape[2])
         lines = np.zeros((_COUNT, *pixels.shape[1:2], operator.shape[1]))
         np.put_along_axis(lines, pixels, self._lines, axis=2)
-        return (lines @ operator).mean(axis=0).T, (operator.transpose(0, 2, 1) @ operator).mean(axis=0)
+        parts = (lines @ operator).transpose(0, 2, 1), operator.transpose(0, 2, 1) @ operator, operator.sum(axis=1)
+        return LinearResponse(*(part.mean(axis=0) for part in parts))

@@ -25,7 +25,9 @@ _BOX_FLOOR, _Y_FLOOR = 0.005, 0.015
 #: The drop in chi-squared for which rotation and scale are believed.
 _TURN_EVIDENCE = 40.0
 #: Steps in x and y, in pixels, after which the linear model is good enough; and errors that are too large to trust.
-_SETTLED, _TOO_UNSURE = (0.2, 0.8), (0.1, 0.35)
+_SETTLED, _TOO_UNSURE = (0.2, 0.6), (0.1, 0.35)
+#: An error in y, in pixels, from which on it rules the errors of a banded spectrum.
+_NOTABLE = 0.1
 _PASSES = 4
 
 
@@ -81,6 +83,11 @@ def register(image: CCDData, solution: FocalPlaneSolution, *, template: "Spectru
             break
     sure = offset.dx_error < _TOO_UNSURE[0] and offset.dy_error < _TOO_UNSURE[1]
     if settled and sure and max(abs(offset.dx), abs(offset.dy)) < REACH + 0.5:
+        if offset.dy_error > _NOTABLE:
+            warn(
+                f"the spectrum fixes the wavelengths only to {1e3 * offset.dy_error / abs(per_micron[1]):.0f} nm, which "
+                "SYSERR counts; for a source with deep bands, a --template that is close to its spectrum does better"
+            )
         return offset
     if not settled:
         offset = replace(offset, dx_error=max(offset.dx_error, 0.3), dy_error=max(offset.dy_error, 1.0))

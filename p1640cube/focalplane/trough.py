@@ -57,7 +57,7 @@ class _Model:
     def __init__(
         self, spectrum: np.ndarray, pixel_variance: float, solution: FocalPlaneSolution, expected: np.ndarray
     ) -> None:
-        self.profiles, covariance = triangle_response(solution)
+        self.profiles, covariance, _ = triangle_response(solution)
         self.grid, self.water, peak = solution.instrument.channels.grid, solution.water, np.abs(spectrum).max()
         self.data, self.expected = spectrum / peak, expected / (self.profiles @ expected).max()
         self.noise = covariance * (pixel_variance / peak**2 + _PIXEL_ERROR**2) + _MODEL_ERROR**2 * np.eye(len(spectrum))

@@ -1,5 +1,6 @@
 """A simulated night, taken from raw files to a spectrum and a picture."""
 
+import functools
 from pathlib import Path
 
 from ..errors import P1640Error
@@ -13,7 +14,6 @@ from ..spectra.comparison import Comparison, compare_spectra
 from ..spectra.photometry import measure_spectrum
 from ..spectra.response import measure_response
 from .calibration import calibrate
-from .layout import MEAN_CUBE
 from .library import entry_path
 from .reduction import reduce
 from .report import Progress, Report
@@ -25,24 +25,21 @@ def run_demo(folder: Path, instrument: Instrument, *, overwrite: bool, progress:
     truth = simulate_night(raw, instrument=instrument, overwrite=overwrite, progress=progress)
     _checked(calibrate(raw / "calib", library, instrument=instrument, overwrite=overwrite, progress=progress))
 
-    standard, *targets = (raw / "science" / f"{stem}.fits" for stem in truth["offsets"])
+    standard, disc_file, *occulted_files = (raw / "science" / f"{stem}.fits" for stem in truth["offsets"])
     star = read(_checked(reduce(standard, library, reduced, overwrite=overwrite)).products[0])
     # A small detector has no room for the paper's aperture.
     radius = min(1.0, 2.5 * truth["disc_radius"] / 20)
     response = measure_response(star, read(raw / "standard.ecsv"), radius=(13 * radius, 20 * radius))
     write(response, entry_path(library, "response", start_time(star.meta), response.method), overwrite=overwrite)
 
-    report = _checked(
-        reduce(targets, library, reduced, response=True, coadd=True, overwrite=overwrite, progress=progress)
-    )
-    disc = read(report.products[0])
-    occulted = read(next(path for path in report.products if path.match(f"Occulted/*/{MEAN_CUBE}")))
+    calibrated = functools.partial(reduce, library=library, output=reduced, response=True, overwrite=overwrite)
+    cube, image = _checked(calibrated(disc_file, template=read(raw / "disc.ecsv"))).products[:2]
+    disc, occulted = read(cube), read(_checked(calibrated(occulted_files, coadd=True, progress=progress)).products[-1])
     spectrum = measure_spectrum(disc, truth["centre"], radius=0.8 * truth["disc_radius"], mean=True)
     write(spectrum, folder / "disc_spectrum.ecsv", overwrite=overwrite)
     comparison = compare_spectra(spectrum, read(raw / "disc.ecsv"))
-    image = read(next(path for path in report.products if path.match("Disc/*/*_image.fits")))
     save_figure(
-        demo_page(image, disc, occulted, truth["companion"], comparison), folder / "demo.png", overwrite=overwrite
+        demo_page(read(image), disc, occulted, truth["companion"], comparison), folder / "demo.png", overwrite=overwrite
     )
     return comparison
 

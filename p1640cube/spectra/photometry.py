@@ -31,6 +31,8 @@ class ApertureSums:
     flux: np.ndarray
     statistical: np.ndarray
     systematic: np.ndarray
+    #: Of the statistical errors, if the cube states that of its own.
+    correlation: np.ndarray | None
     position: tuple[float, float]
     radii: np.ndarray
 
@@ -75,7 +77,7 @@ def measure_spectrum(
     unit = unit_of(cube)
     scale = (1 / (np.pi * sums.radii**2) if mean else 1) * unit
     statistical, systematic = sums.statistical * scale, sums.systematic * scale
-    meta = spectrum_meta(cube) | {"position": sums.position, "radius": sums.radii, "correlation": cube.correlation}
+    meta = spectrum_meta(cube) | {"position": sums.position, "radius": sums.radii, "correlation": sums.correlation}
     meta |= {"statistical": statistical, "systematic": systematic}
     if cube.uncertainty is not None and cube.correlation is not None:
         meta["covariance"] = spectrum_covariance(meta)
@@ -89,8 +91,9 @@ def measure_spectrum(
 
 
 def spectrum_covariance(meta: dict) -> np.ndarray:
-    """Total covariance. Systematic errors are taken to be as correlated between channels as statistical ones."""
-    return meta["correlation"] * sum(np.outer(meta[part], meta[part]) for part in ("statistical", "systematic"))
+    """Total covariance. How systematic errors are correlated between channels is unknown, so they join the diagonal."""
+    statistical, systematic = meta["statistical"], meta["systematic"]
+    return meta["correlation"] * np.outer(statistical, statistical) + np.diag(systematic**2)
 
 
 def aperture_sums(
@@ -107,7 +110,15 @@ def aperture_sums(
         _channel_sum([np.where(good, layer[k], 0).astype(float) for layer in layers], good, position, size, background)
         for k, (good, size) in enumerate(zip(usable, radii, strict=True))
     ]
-    flux, statistical, systematic, doubt = np.transpose(rows)
+    flux, separate, together, systematic, doubt = np.transpose(rows)
+    # The same error of the background lies under all channels, and under many lenslets.
+    lenslets = np.pi * radii**2
+    sharing = np.maximum(1 / np.hypot(1 / lenslets, 1 / cube.meta.get("BKGAREA", 1)) - 1, 0)
+    shared = together * np.sqrt(cube.meta.get("BKGERR", 0) * sharing / lenslets)
+    statistical, correlation = np.hypot(separate, shared), cube.correlation
+    if correlation is not None:
+        angle = np.nan_to_num(np.arctan2(shared, separate))
+        correlation = correlation * np.outer(np.cos(angle), np.cos(angle)) + np.outer(np.sin(angle), np.sin(angle))
     lost = ~(doubt <= _MAX_DOUBT)
     trouble = "the aperture holds masked spaxels (saturated, dead or off the field)"
     if lost.all():
@@ -117,7 +128,7 @@ def aperture_sums(
     if (doubtful := ~lost & (doubt > _NOTABLE_DOUBT)).any():
         warn(f"{trouble}; making up for them adds up to {doubt[doubtful].max():.0%} to the systematic error")
     flux[lost] = statistical[lost] = systematic[lost] = np.nan
-    return ApertureSums(flux, statistical, systematic, position, radii)
+    return ApertureSums(flux, statistical, systematic, correlation, position, radii)
 
 
 def _channel_sum(
@@ -127,20 +138,20 @@ def _channel_sum(
     radius: float,
     background: tuple[float, float] | None,
 ) -> tuple[float, ...]:
-    """Flux, statistical error, systematic error, and the share of the light that masked spaxels leave in doubt."""
+    """Flux, its error for independent and for like spaxels, its systematic error, and the share of it in doubt."""
     data, sigma, syserr = layers
     aperture = aperture_weights(usable, position, radius)
     weights = aperture.total
     ring = np.zeros_like(weights) if background is None else annulus_weights(usable, position, background)
     if ring is None or aperture.missing > _MAX_MISSING_AREA:
-        return (np.nan,) * 4
+        return (np.nan,) * 5
     doubt = abs(np.sum(aperture.doubt * data))
     light = np.sum(np.abs(weights * data))
     weights = weights - weights.sum() * ring
     # How much of their systematic error spaxels share is unknown, so take the worse of all and none.
     systematic = max(abs(np.sum(weights * syserr)), np.sqrt(np.sum((weights * syserr) ** 2)))
-    statistical = np.sqrt(np.sum((weights * sigma) ** 2))
-    return np.sum(weights * data), statistical, np.hypot(systematic, doubt), doubt / light if light else 0.0
+    separate, together = np.sqrt(np.sum((weights * sigma) ** 2)), np.sum(aperture.total * sigma)
+    return np.sum(weights * data), separate, together, np.hypot(systematic, doubt), doubt / light if light else 0.0
 
 
 def _radii(cube: Cube, radius: Radius) -> np.ndarray:

@@ -1,0 +1,169 @@
+import numpy as np
+import pytest
+
+import p1640cube
+from p1640cube import DQ, P1640Error, P1640Warning, Ramp, fit_ramp, make_dark, make_flat, read_pairs
+from p1640cube.simulation.optics import true_solution
+from p1640cube.simulation.ramps import flawed_pixels, simulate_ramp
+
+from .helpers import seen
+
+DARK = {"IMAGETYP": "dark"}
+
+
+def darks(instrument, reads=12, count=5, **options):
+    return [simulate_ramp(0.0, instrument, reads=reads, seed=[9, n], header=DARK, **options) for n in range(count)]
+
+
+@pytest.fixture(scope="module")
+def dark(tiny):
+    return make_dark(darks(tiny))
+
+
+def increments(ramp, dark):
+    levels = np.array([dark.level(read) for read in range(len(ramp.data))])
+    return np.diff(ramp.data.astype(float) - levels, axis=0)
+
+
+def test_master_dark_is_the_median_about_each_darks_own_level(tiny):
+    ramps = darks(tiny, reads=4)
+    stack = np.array([ramp.data for ramp in ramps], float)
+    levels = stack.mean(axis=1, keepdims=True)
+    expected = np.median(stack - levels, axis=0) + np.median(levels, axis=0)
+    master = make_dark(ramps)
+    assert np.abs([master.level(read) for read in range(4)] - expected).max() <= 0.501
+
+
+def test_darks_give_the_read_noise_and_the_hot_pixels(tiny):
+    pixels = flawed_pixels(tiny, 3)
+    master = make_dark(darks(tiny, pixels=pixels, cosmic_rate=1e-4))
+    assert np.median(master.read_noise) == pytest.approx(tiny.detector.read_noise, rel=0.02)
+    assert np.array_equal(master.bad, pixels.current > tiny.detector.hot_rate)
+
+
+@pytest.mark.parametrize("reads", [3, 5, 6, 12])
+@pytest.mark.parametrize("slopes", ["optimal", "ols"])
+def test_slopes_match_least_squares_with_the_full_covariance(tiny, dark, reads, slopes):
+    instrument = tiny.updated({"detector": {"slopes": slopes}})
+    ramp = simulate_ramp(np.geomspace(0.1, 400, 128), instrument, reads=reads, seed=1)
+    image, steps, step_time = fit_ramp(ramp, dark), increments(ramp, dark), tiny.detector.read_time
+    factor = 1 + image.meta["DARKVAR"] / (image.meta["READVAR"] - image.meta["DARKVAR"])
+    for y, x in np.random.default_rng(0).integers(128, size=(60, 2)):
+        ordinary = np.polyfit(np.arange(reads), np.cumsum([0, *steps[:, y, x]]), 1)[0]
+        photons = (max(ordinary, 0) + max(dark.current[y, x], 0) * step_time * factor) / ramp.gain
+        shared = 2 * np.eye(reads - 1) - np.eye(reads - 1, k=1) - np.eye(reads - 1, k=-1)
+        covariance = photons * np.eye(reads - 1) + factor * dark.read_noise[y, x] ** 2 * shared
+        weights = np.linalg.solve(covariance if slopes == "optimal" else shared, np.ones(reads - 1))
+        weights /= weights.sum() * step_time
+        assert image.data[y, x] == pytest.approx(weights @ steps[:, y, x], rel=1e-3, abs=2e-3)
+        assert image.uncertainty.array[y, x] ** 2 == pytest.approx(weights @ covariance @ weights, rel=1e-2)
+
+
+@pytest.mark.parametrize("rate", [0.0, 5.0, 300.0])
+def test_rates_are_unbiased_and_their_errors_honest(tiny, dark, rate):
+    image = fit_ramp(simulate_ramp(rate, tiny, reads=12, seed=2), dark)
+    pulls = (image.data - rate) / image.uncertainty.array
+    assert abs(image.data.mean() - rate) < 0.05 * image.uncertainty.array.mean()
+    assert pulls.std() == pytest.approx(1, abs=0.03)
+    assert image.unit == "adu/s"
+    assert image.meta["NCOSMIC"] <= 2
+
+
+def test_a_detector_wider_than_a_tile_in_either_byte_order(tiny):
+    wide = tiny.updated({"detector": {"shape": [128, 1100]}})
+    rates = np.linspace(0, 300, 1100)
+    master, ramp = make_dark(darks(wide, reads=6)), simulate_ramp(rates, wide, reads=6, seed=3)
+    image = fit_ramp(ramp, master)
+    assert np.abs((image.data - rates) / image.uncertainty.array).max() < 5.5
+    assert np.array_equal(fit_ramp(Ramp(ramp.data.astype(">u2"), instrument=wide), master).data, image.data)
+
+
+@pytest.mark.parametrize("ratio", [0.0, 5.0])
+def test_cosmic_rays_are_left_out(tiny, dark, ratio):
+    ramp = simulate_ramp(20.0, tiny.updated({"detector": {"jump_ratio": ratio}}), reads=12, seed=4)
+    for read in range(1, 12):
+        ramp.data[read:, 10 * read, 7] += 3000
+    image = fit_ramp(ramp, dark)
+    hit = np.s_[10:120:10, 7]
+    assert np.all(image.flags[hit] == DQ.COSMIC_RAY)
+    assert np.abs((image.data[hit] - 20) / image.uncertainty.array[hit]).max() < 4
+
+
+def test_a_hit_on_a_bright_pixel_is_found_though_it_is_less_than_five_increments(tiny, dark):
+    ramp = simulate_ramp(300.0, tiny, reads=12, seed=5)
+    ramp.data[6:, 20, 20] += 1000
+    assert fit_ramp(ramp, dark).flags[20, 20] == DQ.COSMIC_RAY
+
+
+def test_with_two_reads_hits_are_masked_and_spectra_spared(tiny, dark):
+    solution = true_solution(tiny)
+    ramp = simulate_ramp(p1640cube.synthetic_image(solution, seen(solution, peak=100)), tiny, reads=2, seed=6)
+    ramp.data[1, 20:110:9, 64] += 20000
+    mask = fit_ramp(ramp, dark).mask
+    assert mask[20:110:9, 64].all()
+    assert mask.sum() == 10
+
+
+@pytest.mark.parametrize(
+    ("rate", "case", "flags"),
+    [
+        (1000, "later", DQ.SATURATED),
+        (4000, "second", DQ.SATURATED | DQ.FIRST_READ_ONLY),
+        (9000, "first", DQ.SATURATED | DQ.NO_RATE),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*saturated before two reads")
+def test_the_three_cases_of_saturation(tiny, dark, rate, case, flags):
+    rates = np.zeros(tiny.detector.shape)
+    rates[5, 5] = rate
+    image = fit_ramp(simulate_ramp(rates, tiny, reads=12, seed=7), dark)
+    assert (image.meta["SATCASE"], image.flags[5, 5], image.mask[5, 5]) == (case, flags, case != "later")
+    assert image.data[5, 5] == pytest.approx(np.nan if case == "first" else rate, rel=0.03, nan_ok=True)
+
+
+def test_a_pixel_whose_every_increment_jumps_has_no_rate(tiny, dark):
+    ramp = simulate_ramp(0.0, tiny, reads=8, seed=8)
+    ramp.data[:, 3, 3] += np.cumsum([0, 500, 4000, 1500, 9000, 2500, 6000, 12000]).astype(np.uint16)
+    image = fit_ramp(ramp, dark)
+    assert image.mask[3, 3]
+    assert np.isnan(image.data[3, 3])
+
+
+def test_a_single_read_warns_and_has_the_noise_of_the_reset(tiny, dark):
+    with pytest.warns(P1640Warning, match="single read"):
+        image = fit_ramp(simulate_ramp(50.0, tiny, reads=1, seed=9), dark)
+    assert np.all(image.flags & DQ.FIRST_READ_ONLY)
+    assert np.std((image.data - 50) / image.uncertainty.array) == pytest.approx(1, abs=0.08)
+
+
+def test_read_pairs_follow_a_changing_source_and_carry_their_times(tiny, dark):
+    ramp = simulate_ramp(0.0, tiny, reads=4, seed=10)
+    ramp.data[:] += np.cumsum([0, 7700, 8470, 6930]).astype(np.uint16)[:, None, None]
+    pairs = list(read_pairs(ramp, dark))
+    assert [np.median(pair.data) for pair in pairs] == pytest.approx([1000, 1100, 900], abs=0.5)
+    assert [pair.meta["TSTART"] for pair in pairs] == pytest.approx([7.7, 15.4, 23.1])
+    assert pairs[1].meta["DATE-OBS"] == "2009-03-15T04:00:15.400"
+
+
+def test_the_flat_keeps_small_scales_only_and_masks_below_the_floor(tiny):
+    pixels = flawed_pixels(tiny, 4)
+    master = make_dark(darks(tiny, pixels=pixels))
+    lamp = 300 * (1 - 0.4 * np.linspace(-1, 0.6, 128) ** 2)
+    ramps = [simulate_ramp(lamp, tiny, reads=12, seed=n, header={"IMAGETYP": "lamp"}, pixels=pixels) for n in range(3)]
+    flat = make_flat([fit_ramp(ramp, master) for ramp in ramps], instrument=tiny)
+    assert np.array_equal(flat.mask, (pixels.flat < 0.3) | master.bad)
+    assert np.std((flat.data / pixels.flat)[~flat.mask]) < 0.005
+
+    flat.data[0, :3] = 0, np.nan, np.inf
+    image = fit_ramp(simulate_ramp(300.0, tiny, reads=12, seed=5, pixels=pixels), master, flat=flat)
+    assert image.mask[0, :3].all()
+    assert np.std(image.data[~image.mask]) < 0.01 * 300
+
+
+def test_wrong_frames_are_refused(tiny, dark):
+    with pytest.raises(P1640Error, match="at least as long"):
+        fit_ramp(simulate_ramp(0.0, tiny, reads=13, seed=0), dark)
+    with pytest.raises(P1640Error, match="dark frames are needed"):
+        make_dark([simulate_ramp(0.0, tiny, reads=3, seed=0)])
+    with pytest.raises(P1640Error, match="unsigned 16-bit"):
+        Ramp(np.zeros((2, 128, 128)), instrument=tiny)

@@ -1,0 +1,185 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from scipy.interpolate import RegularGridInterpolator
+
+from p1640cube import DQ, Offset, P1640Error, collapse, extract_cube, fit_image, measure_spectrum, synthetic_image
+from p1640cube.extraction.boxes import Boxes
+from p1640cube.extraction.budget import crosstalk_pairs
+from p1640cube.extraction.gaps import gap_pixels
+from p1640cube.focalplane.solution import nominal_solution
+from p1640cube.focalplane.traces import traces_of
+
+from .helpers import interior, observed, seen
+
+methods = pytest.mark.parametrize("method", ["weighted", "fit"])
+STILL = {"offset": (0, 0)}
+
+
+@pytest.fixture(scope="module")
+def solution(optics):
+    return dataclasses.replace(optics, spectrum=seen(optics))
+
+
+@pytest.fixture(scope="module")
+def sky(solution):
+    return synthetic_image(solution)
+
+
+def test_a_box_is_the_psf_weighted_sum_of_equation_11(tiny):
+    solution, image = nominal_solution(tiny), observed(np.random.default_rng(0).uniform(1, 9, (128, 128)))
+    traces = traces_of(solution)[0]
+    traces = traces[traces.near(60, 60, 4, 4)]
+    sums = Boxes(solution, traces).sums((image.data, image.uncertainty.array, image.mask, image.flags), 0.5)
+    rows, columns = np.mgrid[:128, :128]
+    for channel in (0, 9, 20):
+        along_x, along_y, table = solution.psf.image(tiny.channels.centres[channel])
+        spot = RegularGridInterpolator((along_y, along_x), table, bounds_error=False, fill_value=0)
+        for lenslet, (x, y) in enumerate(traces.points(tiny.channels.centres)[:, :, channel].T):
+            box = np.clip(2 - np.abs(columns - x), 0, 1) * np.clip(2 - np.abs(rows - y), 0, 1)
+            j, i = np.nonzero(box)
+            weights, steps = box[j, i] * spot((j - y, i - x)), np.arange(-12, 12, 0.05)[:, None]
+            continuum = 0.05 * spot((j - y - steps, i - x - 0.044 * steps)).sum(axis=0)
+            weights *= 23.9 / 22 / (weights @ continuum)
+            assert sums.flux[channel, lenslet] == pytest.approx(weights @ (image.data[j, i] - 0.5), rel=0.005)
+            assert sums.variance[channel, lenslet] == pytest.approx(
+                weights**2 @ image.uncertainty.array[j, i] ** 2, rel=0.01
+            )
+
+
+def test_the_dark_boxes_are_found_where_the_paper_puts_them(tiny):
+    x, y = gap_pixels(nominal_solution(tiny)).reshape(2, 2, 10)
+    assert x.mean(axis=1) == pytest.approx([-3.5, 3.5], abs=1)
+    assert y.min(axis=1) == pytest.approx([23.9 * 3 / 22, -23.9 * 10 / 22], abs=2)
+
+
+@pytest.mark.parametrize(("method", "scatter", "scale"), [("weighted", 0.015, 0.08), ("fit", 0.002, 0.004)])
+def test_an_even_sky_gives_a_flat_cube_of_the_filtered_spectrum(solution, sky, method, scatter, scale):
+    y, x = np.mgrid[:384, :384]
+    background = 3 + x / 100 + 2 * (method == "fit") * (y >= 192)
+    cube = extract_cube(observed(sky + background), solution, method=method, **STILL)
+    planes, expected = cube.data[:, interior(solution)], cube.filters.profiles @ solution.spectrum
+    assert np.median(planes.std(axis=1) / planes.mean(axis=1)) < scatter
+    assert np.abs(planes.mean(axis=1) - expected).max() < scale * expected.max()
+    assert np.array_equal(cube.detpos, np.float32([solution.x, solution.y]), equal_nan=True)
+
+
+@pytest.mark.parametrize(("method", "ghost"), [("weighted", 0.05), ("fit", 0.002)])
+def test_a_line_has_the_stated_profile_and_faint_ghosts(solution, method, ghost):
+    line = np.isclose(solution.instrument.channels.grid, 1.445)
+    cube = extract_cube(observed(synthetic_image(solution, 300.0 * line)), solution, method=method, **STILL)
+    profile, stated = cube.data[:, interior(solution)].mean(axis=1) / 300, cube.filters.profiles[:, line][:, 0]
+    near = np.abs(cube.wavelength.value - 1.445) < 0.2
+    assert np.abs(profile - stated)[near].max() < 0.04 * stated.max()
+    assert np.abs(profile[~near]).max() < ghost * profile.max()
+
+
+@methods
+@pytest.mark.parametrize("brightness", [0.0, 1.0])
+def test_uncertainty_and_correlation_describe_the_noise(solution, sky, method, brightness):
+    cubes = [extract_cube(observed(brightness * sky, seed), solution, method=method, **STILL) for seed in (1, 2)]
+    first, second = ((cube.data, cube.uncertainty.array) for cube in cubes)
+    pulls = ((first[0] - second[0]) / np.hypot(first[1], second[1]))[:, interior(solution)]
+    assert pulls.std() == pytest.approx(1, abs=0.05)
+    assert np.diag(np.corrcoef(pulls), 1).mean() == pytest.approx(np.diag(cubes[0].correlation, 1).mean(), abs=0.05)
+    first, second = map(collapse, cubes)
+    pulls = (first.data - second.data) / np.hypot(first.uncertainty.array, second.uncertainty.array)
+    assert pulls[interior(solution)].std() == pytest.approx(1, abs=0.15)
+
+
+@methods
+def test_aperture_errors_count_the_background_that_spaxels_share(solution, sky, method):
+    alive = dataclasses.replace(solution, amplitude=0 * solution.x + 1, quality=0 * solution.quality)
+    pulls = []
+    for seed in range(12):
+        cube = extract_cube(observed(0 * sky, seed), alive, method=method, **STILL)
+        cube.syserr[:] = 0
+        for position in (19, 19), (33, 19), (19, 33), (33, 33):
+            spectrum = measure_spectrum(cube, position, radius=5)
+            pulls.append(spectrum.data.sum() / np.sqrt(spectrum.meta["covariance"].value.sum()))
+    assert np.std(pulls) == pytest.approx(1, abs=0.25)
+
+
+def test_weights_do_not_bias_faint_fluxes(solution, sky):
+    """Weights from the noisy data themselves would lose PHOTVAR from every pixel."""
+    image = observed(0.0005 * sky + 3, seed=3)
+    cube = extract_cube(image, solution, **STILL)
+    fitted = fit_image(image, solution, **STILL)
+    assert np.nanmean(fitted.residual) == pytest.approx(0, abs=0.001)
+    assert np.array_equal(cube.data, fitted.cube.data, equal_nan=True)
+
+
+@methods
+def test_masked_pixels_carry_no_weight_and_are_flagged(solution, sky, method):
+    mask = np.random.default_rng(4).random(sky.shape) < 0.004
+    mask[180:215, 180:215] = True
+    clean = extract_cube(observed(sky), solution, method=method, **STILL)
+    cube = extract_cube(observed(np.where(mask, 1e6, sky), mask=mask), solution, method=method, **STILL)
+    repaired = (cube.dq & DQ.REPAIRED > 0) & ~cube.mask & interior(solution)
+    assert cube.mask[9, 26, 26]
+    assert np.isnan(cube.data[9, 26, 26])
+    assert 0.02 < repaired[:, interior(solution)].mean() < 0.06
+    error = np.abs(cube.data - clean.data) / np.hypot(cube.syserr, cube.uncertainty.array)
+    assert np.percentile(error[repaired], 99) < 2.5
+
+
+@methods
+def test_dead_and_absent_lenslets_are_masked(solution, sky, method):
+    cube = extract_cube(observed(sky), solution, method=method, **STILL)
+    dead = solution.quality & DQ.DEAD_LENSLET > 0
+    assert cube.mask[:, dead].all()
+    assert np.all(cube.dq[:, dead] & DQ.DEAD_LENSLET)
+    assert np.all(cube.dq[:, np.isnan(solution.x)] == DQ.OFF_DETECTOR)
+    assert not cube.mask[:, interior(solution)].any()
+
+
+@methods
+def test_spaxels_are_continuous_in_the_offset(solution, sky, method):
+    first, second = (extract_cube(observed(sky), solution, method=method, offset=(step, step)) for step in (0, 0.002))
+    assert np.abs(first.data - second.data)[:, interior(solution)].max() < 0.003 * np.nanmax(first.data)
+
+
+def test_the_model_and_chi_squared_point_at_what_does_not_fit(solution, sky):
+    image = observed(sky + 1, seed=5)
+    x, y = (round(axis[26, 26]) for axis in solution.trace(1.55))
+    image.data[y, x + 1] += 40
+    result = fit_image(image, solution, **STILL)
+    assert result.model + result.residual == pytest.approx(image.data, abs=1e-3)
+    assert np.median(result.chi2[interior(solution)]) == pytest.approx(1, abs=0.1)
+    assert result.chi2[26, 26] > 5
+    assert result.cube.meta["FITCONV"]
+    assert result.cube.meta["FITCHI2"] == pytest.approx(1, abs=0.1)
+
+
+def test_the_pairs_name_the_spaxels_that_a_line_really_leaks_into(tiny):
+    solution = nominal_solution(tiny)
+    spectra = np.zeros((len(tiny.channels.grid), *tiny.lattice.shape))
+    spectra[np.isclose(tiny.channels.grid, 1.25), 11, 11] = 1000
+    cube = extract_cube(observed(synthetic_image(solution, spectra)), solution, method="weighted", **STILL)
+    ghosts = np.nan_to_num(cube.data)
+    source, ghosts[:, 11, 11] = ghosts[5, 11, 11], 0
+    channel, j, i = np.unravel_index(np.argmax(ghosts), ghosts.shape)
+    assert any(
+        pair[:3] == (channel, 11 - i, 11 - j) and abs(pair.source - 5) <= 1 for pair in crosstalk_pairs(solution)
+    )
+    assert ghosts.max() < cube.syserr[channel, j, i] < 0.051 * source
+    assert cube.syserr[5, 11, 11] == pytest.approx(0.05 * source, rel=0.01)
+
+
+def test_syserr_covers_the_error_of_the_offset(solution, sky):
+    true, wrong = (extract_cube(observed(sky), solution, offset=Offset(0, dy, dy_error=dy)) for dy in (0, 0.2))
+    pulls = ((wrong.data - true.data) / wrong.syserr)[1:-1, interior(solution)].mean(axis=1)
+    assert 0.7 < np.abs(pulls).max() < 2
+
+
+def test_wrong_arguments_are_refused(solution, sky, tiny):
+    for arguments, options, cause in (
+        ((observed(sky), solution), {"method": "best"}, "method must be"),
+        ((sky, solution), {}, "must be a CCDData"),
+        ((observed(sky), nominal_solution(tiny)), {}, "has shape"),
+        ((observed(sky, mask=sky > -1), solution), {}, "no usable pixel"),
+        ((observed(sky), solution), {"offset": (np.nan, 0)}, "an offset must"),
+    ):
+        with pytest.raises(P1640Error, match=cause):
+            extract_cube(*arguments, **options)

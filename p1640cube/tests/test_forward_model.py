@@ -1,0 +1,107 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from scipy import ndimage, signal
+from scipy.linalg import block_diag
+
+from p1640cube import Instrument, Offset, compare_solutions, synthetic_image
+from p1640cube.focalplane import psf
+from p1640cube.focalplane.basis import triangle_bank, window_width
+from p1640cube.focalplane.leastsquares import SpectraFit
+from p1640cube.focalplane.solution import nominal_solution
+from p1640cube.focalplane.traces import traces_of
+from p1640cube.focalplane.windows import render
+from p1640cube.focalplane.wings import blurred
+
+from .helpers import seen
+
+TABLE_1 = Instrument().psf
+
+
+def test_table_1_gives_the_peaks_that_the_equations_imply():
+    peaks = [psf.pixel_sampled(np.array(row), TABLE_1.diffusion_length).max() for row in TABLE_1.parameters]
+    assert peaks == pytest.approx([1.03, 1.02], abs=0.015)
+
+
+def test_light_lands_with_its_tail_toward_lower_y(tiny):
+    solution = nominal_solution(tiny)
+    spectra = np.zeros((len(tiny.channels.grid), *tiny.lattice.shape))
+    spectra[np.isclose(tiny.channels.grid, 1.37), 11, 11] = 1
+    image = synthetic_image(solution, spectra)
+    assert image.sum() == pytest.approx(1, abs=0.002)
+    centroid = np.array(ndimage.center_of_mass(image))[::-1] - (solution.x[11, 11], solution.y[11, 11])
+    assert centroid == pytest.approx([0.2, -0.6], abs=0.1)
+
+
+def test_traces_follow_equation_4(tiny):
+    solution = nominal_solution(tiny)
+    x, y = solution.trace(tiny.channels.centres, offset=(1, -2))
+    along = 23.9 * (9 - np.arange(23)) / 22
+    assert x[:, 11, 11] == pytest.approx(63.5 + 1 + 0.044 * along)
+    assert y[:, 11, 11] == pytest.approx(63.5 - 2 + along)
+    assert (solution.x[12, 11] - 63.5, solution.y[12, 11] - 63.5) == pytest.approx((3.3, 10.0), abs=0.01)
+
+
+def test_the_synthetic_image_is_the_papers_convolution(tiny):
+    """Impulses on a fine grid, convolved with the PSF, and binned with the intra-pixel response."""
+    fine, row = psf.PHASES, TABLE_1.parameters[0]
+    instrument = tiny.updated({"psf": {"wavelengths": [1.25], "parameters": [row]}})
+    solution = nominal_solution(instrument)
+    spectrum = seen(solution)
+    x, y = solution.trace(instrument.channels.grid, offset=(0.3, -0.7))
+    present, impulses = np.isfinite(x), np.zeros((148 * fine, 148 * fine))
+    flux = np.broadcast_to(spectrum[:, None, None], x.shape)[present]
+    u, v = (fine * (axis[present] + 10.5) - 0.5 for axis in (x, y))
+    for column, line in np.ndindex(2, 2):
+        i, j = np.floor(u).astype(int) + column, np.floor(v).astype(int) + line
+        inside = (np.minimum(i, j) >= 0) & (np.maximum(i, j) < len(impulses))
+        np.add.at(impulses, (j[inside], i[inside]), (flux * (1 - np.abs(u - i)) * (1 - np.abs(v - j)))[inside])
+    axis = np.arange(-8 * fine, 8 * fine + 1) / fine
+    spot = psf.split_gaussians(np.array(row), axis, axis[:, None])
+    response = psf.pixel_response(TABLE_1.diffusion_length)
+    light = signal.fftconvolve(impulses, spot / spot.sum(), "same").reshape(148, fine, 148, fine)
+    expected = np.einsum("yjxi,ji->yx", light, response / response.mean())[10:-10, 10:-10]
+    cube = np.broadcast_to(spectrum[:, None, None], x.shape)
+    for spectra in (spectrum, cube):
+        image = synthetic_image(solution, spectra, offset=(0.3, -0.7))
+        assert np.abs(image - expected).max() < 0.004 * expected.max()
+
+
+def test_wings_are_a_gaussian_blur():
+    image = np.random.default_rng(0).random((64, 80)).astype(np.float32)
+    expected = 0.1 * ndimage.gaussian_filter(image, 2.0) + 0.02 * ndimage.gaussian_filter(image, 5.0)
+    assert blurred(image, (2.0, 5.0), (0.1, 0.02)) == pytest.approx(expected, abs=1e-4)
+
+
+def test_sweeps_reach_the_dense_least_squares_solution(tiny):
+    solution, rng = nominal_solution(tiny), np.random.default_rng(1)
+    bank, wavelengths = triangle_bank(solution, window_width(solution, Offset(0, 0)))
+    traces = traces_of(solution)[0]
+    windows = traces[traces.near(60, 60, 4, 4)].windows(bank, wavelengths)
+    count, pieces = windows.x.shape
+    units = np.eye(count * pieces).reshape(-1, count, pieces)
+    design = np.array([render(bank, windows, unit, np.zeros((128, 128), np.float32)).ravel() for unit in units], float)
+    weight = rng.uniform(0.5, 2, (128, 128)).astype(np.float32) * (rng.random((128, 128)) > 0.01)
+    data = (rng.uniform(50, 100, len(design)) @ design).reshape(128, 128) + rng.normal(size=(128, 128))
+
+    fit = SpectraFit(bank, windows)
+    fit.weigh(weight)
+    flux = fit.solve(data.astype(np.float32), sweeps=20)
+
+    bends = np.diff(np.eye(pieces), 2, axis=0)
+    penalty = block_diag(*(bends.T * row[1:-1] @ bends + row[0] * np.eye(pieces) for row in fit._penalties))
+    normal = design * weight.ravel() @ design.T
+    assert flux.ravel() == pytest.approx(np.linalg.solve(normal + penalty, design @ (weight * data).ravel()), abs=0.05)
+    own = np.s_[:pieces, :pieces]
+    inverse = np.linalg.inv((normal + penalty)[own])
+    assert fit.variances(np.eye(pieces))[0] == pytest.approx(np.diag(inverse @ normal[own] @ inverse), rel=0.01)
+
+
+def test_drift_gives_the_shift_rotation_and_scale(optics):
+    x, y = optics.trace(1.37, offset=Offset(0.8, -1.1, rotation=0.03, scale=1.0005))
+    drift = compare_solutions(optics, dataclasses.replace(optics, x=x, y=y))
+    offset = drift.offset
+    assert (offset.dx, offset.dy, offset.rotation, offset.scale) == pytest.approx((0.8, -1.1, 0.03, 1.0005), abs=1e-6)
+    assert drift.dx.shape == (8, 8)
+    assert drift.dy[4, -1] - drift.dy[4, 0] == pytest.approx(np.radians(0.03) * 336, abs=0.01)

@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+
+import p1640cube
+from p1640cube import DQ, P1640Error, P1640Warning, extract_cube, solve_focal_plane, synthetic_image
+from p1640cube.simulation import sources
+
+from .helpers import interior, observed, seen
+
+
+def moon(optics, **options):
+    return observed(synthetic_image(optics, seen(optics, sources.moon, 100), **options) + 0.5, seed=1)
+
+
+def laser(optics, wavelength, stated=None):
+    line = 3000.0 * np.isclose(optics.instrument.channels.grid, wavelength)
+    image = observed(synthetic_image(optics, line, offset=(0.5, 0.3)), seed=2)
+    image.meta["WAVELEN"] = stated or wavelength
+    return image
+
+
+def worst_rms(solution, optics, wavelength):
+    error = np.subtract(solution.trace(wavelength), optics.trace(wavelength))[:, interior(optics)]
+    return np.sqrt(np.mean(error**2, axis=1)).max()
+
+
+def test_the_solution_of_a_night_is_the_simulated_truth(night, optics):
+    solution, inner = p1640cube.read(night.solution), interior(optics)
+    for wavelength in (1.1, 1.37, 1.76):
+        assert worst_rms(solution, optics, wavelength) < 0.04
+    assert np.std(solution.amplitude[inner] / optics.amplitude[inner]) < 0.003
+    whole = (optics.quality & DQ.OFF_DETECTOR) == 0
+    assert np.array_equal(solution.quality[whole] & DQ.DEAD_LENSLET, optics.quality[whole])
+    assert optics.quality[whole].any()
+    assert solution.water == pytest.approx(optics.water, rel=0.1)
+    assert solution.meta["notes"] == []
+
+
+def test_the_psf_and_its_wings_come_from_the_lasers(night, optics):
+    fitted = p1640cube.read(night.solution).psf
+    for at in (-0.8, 0), (0.8, 0):
+        expected = optics.psf.image(1.55, at=at)[2]
+        assert np.abs(fitted.image(1.55, at=at)[2] - expected).max() < 0.015 * expected.max()
+    assert fitted.wings.sum() == pytest.approx(optics.psf.wings.sum(), abs=0.007)
+
+
+def test_a_solution_exports_a_row_for_each_lenslet(optics):
+    table = optics.to_table()
+    row = table[100]
+    assert len(table) == np.isfinite(optics.x).sum()
+    assert row["y"].value == optics.y[row["j"], row["i"]]
+    assert np.array_equal(row["bends"].value, optics.bends[:, row["j"], row["i"]])
+
+
+@pytest.mark.parametrize(("wavelengths", "note"), [((), "no laser frames"), ((1.25, 1.58), "two laser wavelengths")])
+def test_with_two_lasers_or_none_it_degrades_and_says_so(optics, wavelengths, note):
+    lasers = [laser(optics, wavelength) for wavelength in wavelengths]
+    with pytest.warns(P1640Warning, match=note):
+        solution = solve_focal_plane([moon(optics)], lasers=lasers, instrument=optics.instrument)
+    assert note in solution.meta["notes"][0]
+    assert worst_rms(solution, optics, 1.37) < 0.1
+    assert worst_rms(solution, optics, 1.7) < 0.35
+    cube = extract_cube(observed(synthetic_image(optics, seen(optics), offset=(1, 1))), solution)
+    plane = cube.data[15][interior(optics)]
+    assert plane.std() / plane.mean() < 0.02
+
+
+def test_an_earlier_solution_lends_its_psf_to_a_shifted_night(night, optics):
+    with pytest.warns(P1640Warning, match="come from the solution of"):
+        solution = solve_focal_plane(
+            [moon(optics, offset=(1.5, -2.0))], instrument=optics.instrument, previous=p1640cube.read(night.solution)
+        )
+    offset = p1640cube.compare_solutions(optics, solution).offset
+    assert (offset.dx, offset.dy) == pytest.approx((1.5, -2.0), abs=0.03)
+
+
+def test_frames_that_cannot_give_a_solution_are_refused(optics):
+    shape, instrument = optics.instrument.detector.shape, optics.instrument
+    with pytest.raises(P1640Error, match="no lattice"):
+        solve_focal_plane([observed(np.full(shape, 50.0), seed=0)], instrument=instrument)
+    with pytest.raises(P1640Error, match="water trough"):
+        white = 50.0 * (np.abs(instrument.channels.grid - 1.43) < 0.34)
+        solve_focal_plane([observed(synthetic_image(optics, white), seed=0)], instrument=instrument)
+    with pytest.raises(P1640Error, match="check WAVELEN"):
+        solve_focal_plane([moon(optics)], lasers=[laser(optics, 1.25), laser(optics, 1.58, 1.7)], instrument=instrument)
