@@ -88,9 +88,9 @@ def fit_rows(
                         else _unsaturated(ramp, y, left + x, settings.saturation)
                     )
                     noise_floor = _TWO * state[_READ + x] + state[_PHOTONS + x]
-                    bits, state[_GUESS + x] = _examine(steps, x, reads, good, noise_floor, settings, scratch)
-                    flags[x] |= bits
-                    found |= bits
+                    bits, mean = _examine(steps, x, reads, good, noise_floor, settings, scratch)
+                    if bits:
+                        state[_GUESS + x], flags[x], found = mean, flags[x] | bits, found | bits
             for x in range(size):
                 state[_PHOTONS + x] += max(state[_GUESS + x], _ZERO) / settings.gain
             if settings.ordinary:

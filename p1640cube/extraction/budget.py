@@ -68,8 +68,8 @@ def systematic_error(
             reached = leak[_NEIGHBOURS - dj :, _NEIGHBOURS - di :][:rows, :columns]
             np.fmax(reached, np.abs(flux[source]), out=reached)
         leak = leak[_NEIGHBOURS:-_NEIGHBOURS, _NEIGHBOURS:-_NEIGHBOURS]
-        before, after = max(channel - 1, 0), min(channel + 1, len(flux) - 1)
-        moved = np.fmax((np.float32(slip / (after - before)) * (flux[after] - flux[before])) ** 2, 0)
+        steps = [(flux[other] - plane) ** 2 for other in (max(channel - 1, 0), min(channel + 1, len(flux) - 1))]
+        moved = np.float32(slip**2 / (1 + (0 < channel < len(flux) - 1))) * sum(np.fmax(step, 0) for step in steps)
         error[channel] = np.sqrt(
             ((proportional * plane) ** 2 + (crosstalk * leak) ** 2) / coverage[channel] ** 2 + moved
         )

@@ -12,7 +12,7 @@ from ..focalplane.probes import LinearResponse
 from ..focalplane.solution import FocalPlaneSolution
 from ..focalplane.traces import Traces
 from ..focalplane.weights import clean_data
-from ..focalplane.wings import wing_light
+from ..focalplane.wings import wings_in
 from ..kernels import kernel, over_range
 from .background import SmoothBackground
 from .budget import BackgroundNoise
@@ -45,29 +45,17 @@ def fit_jointly(image: CCDData, solution: FocalPlaneSolution, traces: Traces, of
     residual, weight, gaps = data.copy(), np.empty_like(data), np.ones_like(data)
     _reweigh(image, np.zeros_like(data), weight)
     fit.weigh(weight)
-    absorbed, flux = fit.solve(gaps, _FIRST_SWEEPS), fit.solve(residual, _FIRST_SWEEPS)
+    fit.solve(gaps, _FIRST_SWEEPS)
+    flux = fit.solve(residual, _FIRST_SWEEPS)
     _reweigh(image, residual, weight)
     fit.weigh(weight)
 
     smooth = SmoothBackground(gaps, weight, solution.instrument.detector)
-    middles = tuple(
-        np.clip(np.rint(axis[:, len(wavelengths) // 2]), 0, side - 1).astype(int)
-        for axis, side in zip((fit.windows.y, fit.windows.x), data.shape, strict=True)
-    )
     enough = _OF_NOISE**2 * flux.size + _OF_SIGNAL**2 * _weighted_squares(data, weight)
-    # The data less the background, and the wings, as they stand in the residual.
-    above, wings = data, np.zeros_like(data)
+    residual -= wings_in(data, residual, image.mask, solution.psf, background=smooth.fitted_to(residual))
     sweeps, converged = _FIRST_SWEEPS, False
     while not converged and sweeps < _MOST_SWEEPS:
-        residual += wings
-        wings = wing_light(above - residual, solution.psf)
-        residual -= wings
-        # Spectra give up their share of new background at once, which saves sweeps.
-        step = smooth.fitted_to(residual)
-        above -= step
-        flux -= step[middles][:, None] * absorbed
-        step *= gaps
-        residual -= step
+        residual -= smooth.fitted_to(residual)
         sweeps, converged = sweeps + 1, fit.sweep(residual, flux).sum(dtype=float) < enough
 
     combinations = _combinations(len(wavelengths))

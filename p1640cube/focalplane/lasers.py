@@ -17,7 +17,7 @@ from .weights import clean_data, floored_weights
 from .windows import Windows, cutouts, render, stamps_at, windows_at
 from .wings import blurred
 
-WING_WIDTHS = (2.0, 4.0, 8.0)
+WING_WIDTHS = (2.0, 3.0, 5.0, 8.0)
 FIELD_TERMS = 6
 _SPOTS_FOR_SHAPE = 6000
 _ROUNDS = 5

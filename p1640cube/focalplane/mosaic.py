@@ -18,7 +18,7 @@ from .solution import FocalPlaneSolution
 from .traces import traces_of
 from .weights import clean_data, floored_weights
 from .windows import render
-from .wings import wing_light
+from .wings import wings_in
 
 _SWEEPS = 2
 
@@ -64,8 +64,8 @@ def fit_mosaic(image: CCDData, solution: FocalPlaneSolution, offset: Offset, box
     fit.weigh(flat(weight))
     gaps, residual = np.ones_like(data), data.copy()
     absorbed, flux = fit.solve(flat(gaps), _SWEEPS), fit.solve(flat(residual), _SWEEPS)
-    cores = np.where(weight.any(axis=0), data - residual, 0)
-    residual -= wing_light(flat(cores), solution.psf).reshape(data.shape)
+    holes = (weight == 0) & weight.any(axis=0)
+    residual -= wings_in(flat(data), flat(residual), flat(holes), solution.psf).reshape(data.shape)
     level = (product(gaps, residual) / (product(gaps, gaps) + 1e-30)).astype(np.float32)
     residual -= level[:, None] * gaps
     flux -= level[owner, None] * absorbed

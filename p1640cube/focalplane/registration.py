@@ -116,7 +116,7 @@ def _on_grid(template: "Spectrum | None", solution: FocalPlaneSolution) -> np.nd
     flux = template.flux
     if flux.unit.is_equivalent(u.Jy):
         flux = flux.to(u.W / u.m**3, u.spectral_density(wavelength))
-    good = np.isfinite(flux.value) & ~(False if template.mask is None else np.asarray(template.mask, bool))
+    good = np.isfinite(flux.value) & np.logical_not(False if template.mask is None else template.mask)
     order = np.argsort(wavelength.value[good])
     microns, values = wavelength.value[good][order], flux.value[good][order]
     if not (

@@ -23,8 +23,8 @@ from .surfaces import Surface
 from .traces import Traces, on_lattice
 from .weights import checked_image, clean_data, floored_weights
 
-#: Steps of all lenslets after each fit of the mean spectrum.
-_STEPS = (2, 2, 2)
+#: Each round fits the mean spectrum, and then takes some steps with all lenslets.
+_ROUNDS, _MOST_ROUNDS, _STEPS = 3, 8, 2
 #: Frames that moved further than this, in pixels, would blur the mean.
 _GREATEST_FLEXURE = 0.1
 
@@ -66,7 +66,7 @@ def solve_focal_plane(
         raise P1640Error("the previous solution belongs to another instrument description")
     notes: list[str] = []
     groups = _by_wavelength(lasers, instrument)
-    total, fits = len(groups) + len(_STEPS) + 1, []
+    total, fits = len(groups) + _ROUNDS + 1, []
 
     def report(what: str, done: int) -> None:
         if progress:
@@ -83,11 +83,13 @@ def solve_focal_plane(
     data, weight = clean_data(image), floored_weights(image)
     with about(_names(frames)):
         lenslets, present = _first_guess(data, ~image.mask, instrument, psf, dispersion, notes)
-        for turn, steps in enumerate(_STEPS):
-            report("lenslets", len(fits) + 1 + turn)
+        for turn in range(_MOST_ROUNDS):
+            report("lenslets", len(fits) + 1 + min(turn, _ROUNDS - 1))
             mean = _tied_to_trough(lenslets, data, weight, psf)
-            for _ in range(steps):
+            for _ in range(_STEPS):
                 lenslets.step(data, weight, mean.spectrum, psf)
+            if turn + 1 >= _ROUNDS and _settled(lenslets, mean):
+                break
         _judge(lenslets, mean, notes)
     report("lenslets", total)
     for note in notes:
@@ -176,6 +178,10 @@ def _tied_to_trough(lenslets: Lenslets, data: np.ndarray, weight: np.ndarray, ps
     return dataclasses.replace(mean, spectrum=spectrum)
 
 
+def _settled(lenslets: Lenslets, mean: MeanSpectrum) -> bool:
+    return lenslets.movement < 0.02 and abs(mean.shift) < 0.001
+
+
 def _judge(lenslets: Lenslets, mean: MeanSpectrum, notes: list[str]) -> None:
     error = np.median(lenslets.amplitude_error) / np.median(lenslets.amplitude)
     if not 0 < error < 0.1 or lenslets.dead.mean() > 0.5:
@@ -184,7 +190,7 @@ def _judge(lenslets: Lenslets, mean: MeanSpectrum, notes: list[str]) -> None:
         raise P1640Error("the spectra show no water trough to fix wavelengths by; use a Moon or sky frame")
     if error > 0.01:
         notes.append(f"the frames are faint: throughputs are known to {error:.1%}, an error that every cube inherits")
-    if lenslets.movement > 0.02 or abs(mean.shift) > 0.001:
+    if not _settled(lenslets, mean):
         notes.append("the fit of the lenslets did not settle; look at the calibration picture before you trust it")
 
 

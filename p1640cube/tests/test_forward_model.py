@@ -20,8 +20,9 @@ TABLE_1 = Instrument().psf
 
 
 def test_table_1_gives_the_peaks_that_the_equations_imply():
-    peaks = [psf.pixel_sampled(np.array(row), TABLE_1.diffusion_length).max() for row in TABLE_1.parameters]
-    assert peaks == pytest.approx([1.03, 1.02], abs=0.015)
+    origin = psf.BELOW * psf.PHASES, psf.SIDE * psf.PHASES
+    peaks = [psf.pixel_sampled(np.array(row), TABLE_1.diffusion_length)[origin] for row in TABLE_1.parameters]
+    assert peaks == pytest.approx([1.03, 1.02], abs=0.005)
 
 
 def test_light_lands_with_its_tail_toward_lower_y(tiny):
