@@ -25,7 +25,7 @@ class Run(NamedTuple):
 
 
 def run(*arguments: object, **environment: object) -> Run:
-    """This process stays small, because a child starts out with its parent's peak memory."""
+    """Run Python. The caller must stay small, because a child starts out with its parent's peak memory."""
     os.sync()
     variables = os.environ | {"OPENBLAS_NUM_THREADS": "1"} | {name: str(value) for name, value in environment.items()}
     start = time.perf_counter()

@@ -1,7 +1,7 @@
 """
 Calibrated data cubes from Project 1640 and other lenslet spectrographs.
 
-The names in ``__all__`` are the public interface. Each is imported on first use, so that importing the package is quick.
+The names in ``__all__`` are the public interface. Each is loaded on first use, to keep the import quick.
 """
 
 import importlib

@@ -15,13 +15,9 @@ __all__: list[str] = []
 
 
 def _path_of(source: Any) -> Any:
-    return (
-        source.filename()
-        if isinstance(source, fits.HDUList)
-        else getattr(source, "name", source)
-        if hasattr(source, "read")
-        else source
-    )
+    if isinstance(source, fits.HDUList):
+        return source.filename()
+    return getattr(source, "name", source) if hasattr(source, "read") else source
 
 
 def _is_ours(origin: str, path: Any, *arguments: Any, **options: Any) -> bool:

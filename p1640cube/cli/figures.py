@@ -27,7 +27,7 @@ def plot(file: Path, output: Path, solution: Path | None, overwrite: bool) -> No
     from ..plotting import figures
     from ..plotting.canvas import save_figure
 
-    content, traces = read(file), solution and read_solution(solution)
+    content, traces = read(file), read_solution(solution) if solution else None
     cube = file.with_name(file.name.removesuffix("_image.fits") + "_cube.fits")
     if not traces and file.name.endswith("_image.fits") and cube.exists():
         traces = read(cube)

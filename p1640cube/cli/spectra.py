@@ -89,13 +89,14 @@ def spectrum(cube: Path, output: Path, mean: bool, compare: Path | None, overwri
         comparison = None if reference is None else compare_spectra(measured, reference)
     write_spectrum(measured, output, overwrite=overwrite)
     scale = f"{data.meta['FLUXCAL']} flux" if "FLUXCAL" in data.meta else "not divided by a response"
-    click.echo("Wrote {}, from ({:.1f}, {:.1f}); {}.".format(output, *measured.meta["position"], scale))
+    x, y = measured.meta["position"]
+    click.echo(f"Wrote {output}, from ({x:.1f}, {y:.1f}); {scale}.")
     if comparison:
         from ..plotting.canvas import save_figure
         from ..plotting.figures import plot
 
         save_figure(plot(comparison), output.with_suffix(".png"), overwrite=overwrite)
         click.echo(
-            f"Mean difference over {comparison.used.sum()} channels: {comparison.mean_difference:.1%} of the mean flux. "
-            f"Wrote {output.with_suffix('.png')}."
+            f"Mean difference over {comparison.used.sum()} channels: {comparison.mean_difference:.1%} "
+            f"of the mean flux. Wrote {output.with_suffix('.png')}."
         )

@@ -59,7 +59,7 @@ def systematic_error(
     pixels depends that much more on the model.
     """
     instrument = solution.instrument
-    proportional, crosstalk = np.float32(getattr(instrument.systematics, method))
+    proportional, crosstalk = np.array(getattr(instrument.systematics, method), np.float32)
     slip = dy_error * (len(flux) - 1) / abs(instrument.lattice.height)
     error, (rows, columns) = np.empty_like(flux), flux.shape[1:]
     for channel, plane in enumerate(flux):

@@ -40,7 +40,7 @@ def _median(values: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=2)
 def gap_pixels(solution: FocalPlaneSolution) -> np.ndarray:
-    """``[axis, pixel]``, from a spectrum's reference point: the darkest box on its left and the darkest on its right."""
+    """``[axis, pixel]``, from a spectrum's reference point: the darkest box on each side of it."""
     lattice, shape = solution.instrument.lattice, solution.instrument.detector.shape
     side, along = round(lattice.pitch / 2), round(0.7 * max(abs(lattice.height), lattice.pitch))
     half = 4 * side + along + _BOX_ROWS

@@ -59,7 +59,7 @@ def fit_jointly(image: CCDData, solution: FocalPlaneSolution, traces: Traces, of
         sweeps, converged = sweeps + 1, fit.sweep(residual, flux).sum(dtype=float) < enough
 
     combinations = _combinations(len(wavelengths))
-    freedom = max(np.count_nonzero(weight) - flux.size, 1)
+    freedom = max(int(np.count_nonzero(weight)) - flux.size, 1)
     return JointFit(
         flux=combinations.T.astype(np.float32) @ flux.T,
         variance=fit.variances(combinations).T,
@@ -68,7 +68,7 @@ def fit_jointly(image: CCDData, solution: FocalPlaneSolution, traces: Traces, of
         background_noise=smooth.noise(solution.instrument.lattice.pitch),
         sweeps=sweeps,
         converged=bool(converged),
-        chi2=_weighted_squares(residual, weight) / int(freedom),
+        chi2=_weighted_squares(residual, weight) / freedom,
     )
 
 
@@ -79,7 +79,7 @@ def joint_response(solution: FocalPlaneSolution) -> LinearResponse:
 
 
 def _combinations(triangles: int) -> np.ndarray:
-    return sum(share * np.eye(triangles, triangles - 2, -place) for place, share in enumerate(_SMOOTHING))
+    return np.tensordot(_SMOOTHING, [np.eye(triangles, triangles - 2, -place) for place in range(3)], 1)
 
 
 def _weighted_squares(values: np.ndarray, weight: np.ndarray) -> float:

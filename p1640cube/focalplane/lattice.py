@@ -142,7 +142,8 @@ def _phase_map(data: np.ndarray, good: np.ndarray, inverse: np.ndarray, pattern:
         if not found:
             raise P1640Error(_NO_LATTICE)
         known = np.array(found)
-        phase = fit_surface(*known.T[:2], known[:, 2:], supported_degree(len(known), 5, points_a_term=3), shape)
+        degree = supported_degree(len(known), 5, points_a_term=3)
+        phase = fit_surface(known[:, 0], known[:, 1], known[:, 2:], degree, shape)
     if len(found) < 0.3 * len(places):
         raise P1640Error(_NO_LATTICE)
     return phase

@@ -94,7 +94,7 @@ def _factorise(
 
 
 @kernel
-def _least_weight(weights: np.ndarray, stamp: np.ndarray) -> float:
+def _least_weight(weights: np.ndarray, stamp: np.ndarray) -> np.float32:
     """What a piece would weigh if all its pixels were as noisy as the worst good one: a scale that masks spare."""
     least, norm = np.float32(1e20), np.float32(0)
     for weight in weights:

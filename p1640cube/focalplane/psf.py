@@ -104,8 +104,8 @@ def pixel_sampled(parameters: np.ndarray, diffusion_length: float) -> np.ndarray
     # The response is nearly a product of two profiles, so a few singular vectors hold all of it.
     left, strengths, right = np.linalg.svd(pixel_response(diffusion_length))
     windows = np.lib.stride_tricks.sliding_window_view
-    parts = (strengths[n] * (windows(windows(light, PHASES, 0) @ left[:, n], PHASES, 1) @ right[n]) for n in range(3))
-    return sum(parts) / PHASES**2
+    parts = [strengths[n] * (windows(windows(light, PHASES, 0) @ left[:, n], PHASES, 1) @ right[n]) for n in range(3)]
+    return np.sum(parts, axis=0) / PHASES**2
 
 
 def unit_table(parameters: np.ndarray, diffusion_length: float) -> np.ndarray:

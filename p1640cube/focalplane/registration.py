@@ -85,15 +85,15 @@ def register(image: CCDData, solution: FocalPlaneSolution, *, template: "Spectru
     if settled and sure and max(abs(offset.dx), abs(offset.dy)) < REACH + 0.5:
         if offset.dy_error > _NOTABLE:
             warn(
-                f"the spectrum fixes the wavelengths only to {1e3 * offset.dy_error / abs(per_micron[1]):.0f} nm, which "
-                "SYSERR counts; for a source with deep bands, a --template that is close to its spectrum does better"
+                f"the spectrum fixes the wavelengths only to {1e3 * offset.dy_error / abs(per_micron[1]):.0f} nm, "
+                "which SYSERR counts; for a source with deep bands, a --template close to its spectrum does better"
             )
         return offset
     if not settled:
         offset = replace(offset, dx_error=max(offset.dx_error, 0.3), dy_error=max(offset.dy_error, 1.0))
     warn(
-        f"the shift ({offset.dx:.2f} ± {offset.dx_error:.2f}, {offset.dy:.2f} ± {offset.dy_error:.2f}) px is unsure, and "
-        "so are the wavelengths; give the source's spectrum with --template, or a known shift with --offset"
+        f"the shift ({offset.dx:.2f} ± {offset.dx_error:.2f}, {offset.dy:.2f} ± {offset.dy_error:.2f}) px is unsure, "
+        "and so are the wavelengths; give the source's spectrum with --template, or a known shift with --offset"
     )
     return replace(offset, reliable=False)
 
@@ -144,7 +144,7 @@ def _moved_sideways(
     def solved(count: int) -> tuple[np.ndarray, float, float]:
         inverse = np.linalg.pinv(design[:, :count] * weight[:, None])
         values = np.pad(inverse @ target, (0, 3 - count))
-        return values, np.sum((target - design @ values * weight) ** 2), np.linalg.norm(inverse[0])
+        return values, np.sum((target - design @ values * weight) ** 2), float(np.linalg.norm(inverse[0]))
 
     plain, turned = solved(1), solved(3)
     scatter = turned[1] / (lit.sum() - 3) if lit.sum() > 4 else np.inf

@@ -66,7 +66,8 @@ def solve_focal_plane(
         raise P1640Error("the previous solution belongs to another instrument description")
     notes: list[str] = []
     groups = _by_wavelength(lasers, instrument)
-    total, fits = len(groups) + _ROUNDS + 1, []
+    fits: list[LaserFit] = []
+    total = len(groups) + _ROUNDS + 1
 
     def report(what: str, done: int) -> None:
         if progress:
@@ -200,7 +201,8 @@ def _solution(lenslets: Lenslets, present: np.ndarray, psf: PSF, mean: MeanSpect
     def mapped(values: np.ndarray) -> np.ndarray:
         return on_lattice(values.astype(float), present)
 
-    whole = on_detector(*lenslets.traces.points(instrument.channels.centres), instrument.detector.shape).all(axis=1)
+    columns, rows = lenslets.traces.points(instrument.channels.centres)
+    whole = on_detector(columns, rows, instrument.detector.shape).all(axis=1)
     typical = np.median(lenslets.amplitude[whole & ~dead])
     unsure = lenslets.amplitude_error / typical > max(0.03, 5 * np.median(lenslets.amplitude_error) / typical)
     poor = unsure | (lenslets.chi2 > 3 + 5 * np.median(lenslets.chi2))

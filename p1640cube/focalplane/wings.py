@@ -26,7 +26,9 @@ def wings_in(
     return blurred(light, tuple(psf.wing_widths), tuple(psf.wings), included=True)
 
 
-def blurred(image: np.ndarray, widths: tuple[float, ...], shares: tuple[float, ...], included: bool = False) -> np.ndarray:
+def blurred(
+    image: np.ndarray, widths: tuple[float, ...], shares: tuple[float, ...], included: bool = False
+) -> np.ndarray:
     """
     The image convolved with a sum of Gaussians, mirrored at its edges because the lattice goes on beyond them.
 
@@ -42,7 +44,9 @@ def blurred(image: np.ndarray, widths: tuple[float, ...], shares: tuple[float, .
 
 
 @functools.lru_cache(maxsize=2)
-def _transfer(shape: tuple[int, ...], widths: tuple[float, ...], shares: tuple[float, ...], included: bool) -> np.ndarray:
+def _transfer(
+    shape: tuple[int, ...], widths: tuple[float, ...], shares: tuple[float, ...], included: bool
+) -> np.ndarray:
     along_y, along_x = (np.exp(-0.5 * (np.pi * np.outer(np.arange(side) / side, widths)) ** 2) for side in shape)
     # Denormal numbers would slow every transform down.
     along_y[along_y < 1e-8], along_x[along_x < 1e-8] = 0, 0

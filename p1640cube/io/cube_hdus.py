@@ -104,7 +104,7 @@ def channel_hdus(filters: ChannelFilters | None, correlation: np.ndarray | None,
     if correlation is not None:
         hdus.append(image_hdu("CORREL", correlation, ">f8"))
     lines = np.array([line.encode() for line in instrument_to_toml(instrument).splitlines()])
-    return [*hdus, fits.BinTableHDU(np.rec.fromarrays([lines], names="TOML"), name="INSTRUMENT")]
+    return [*hdus, fits.BinTableHDU(lines.view([("TOML", lines.dtype)]), name="INSTRUMENT")]
 
 
 def channel_parts(hdus: fits.HDUList) -> dict[str, Any]:

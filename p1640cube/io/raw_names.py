@@ -77,7 +77,7 @@ def _claims(path: Path, state: tuple[int, ...], instrument: Instrument) -> tuple
 
 
 def _is_stray(path: Path, instrument: Instrument) -> bool:
-    """Whether a FITS file is another product of ours, a spectrum, a table, or something with no sign of being an exposure."""
+    """Whether a FITS file is another product of ours, a spectrum, a table, or shows no sign of being raw."""
     keywords = instrument.keywords
     with opened(path) as file:
         units = scan(file)

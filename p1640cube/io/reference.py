@@ -102,8 +102,8 @@ def _wavelength_unit(values: np.ndarray, columns: _Columns, given: Any) -> u.Uni
         }
     if len(units) != 1:
         raise P1640Error(
-            f"the unit of its wavelengths ({values.min():g} to {values.max():g}) cannot be told, or they miss the J and H "
-            "bands; give it with --wavelength-unit (wavelength_unit=)"
+            f"the unit of its wavelengths ({values.min():g} to {values.max():g}) cannot be told, or they miss "
+            "the J and H bands; give it with --wavelength-unit (wavelength_unit=)"
         )
     return units.pop()
 

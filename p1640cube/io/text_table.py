@@ -90,7 +90,8 @@ def _numbers(rows: list[tuple[int, list[str]]], width: int) -> np.ndarray:
                 values[index] = float(thousands.sub("", texts[index]).replace(decimal, ".").lower().replace("d", "e"))
             except ValueError:
                 raise P1640Error(
-                    f"line {rows[index][0]} has {texts[index][:40]!r} where a number belongs; correct it, or start it with #"
+                    f"line {rows[index][0]} has {texts[index][:40]!r} where a number belongs; "
+                    "correct it, or start it with #"
                 ) from None
     return columns
 

@@ -66,10 +66,10 @@ def _units_in(text: str) -> Iterator[u.UnitBase]:
 
 def _unit(text: str) -> u.UnitBase | None:
     unit = u.Unit(text, parse_strict="silent") if text.strip() and text.isascii() else None
-    if isinstance(unit, u.UnitBase) and not isinstance(unit, u.UnrecognizedUnit):
-        # In capitals, NM and UM would be other units, or none.
-        if is_flux(unit) or (is_wavelength(unit) and not text.isupper()):
-            return unit
+    known = isinstance(unit, u.UnitBase) and not isinstance(unit, u.UnrecognizedUnit)
+    # In capitals, NM and UM would be other units, or none.
+    if known and (is_flux(unit) or (is_wavelength(unit) and not text.isupper())):
+        return unit
     rest, unit, sign = re.sub(r"[\s.*^(){}_·]", "", text.lower()), u.one, 1
     while rest:
         if not (match := _TOKEN.match(rest)):

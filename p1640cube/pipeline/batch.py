@@ -22,13 +22,8 @@ class Batch:
     def __init__(
         self, given: list[Path], library: Path, output: Path, instrument: Instrument, settings: Settings
     ) -> None:
-        self.given, self.library, self.output, self.instrument, self.settings = (
-            given,
-            library,
-            output,
-            instrument,
-            settings,
-        )
+        self.given, self.library, self.output = given, library, output
+        self.instrument, self.settings = instrument, settings
         self.outcomes: dict[Path, Outcome] = {}
         self.log = NightLog(output)
         self._owners: dict[str, Path] = {}

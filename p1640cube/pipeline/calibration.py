@@ -133,7 +133,8 @@ class _Calibration:
             self.progress(f"Reading frames for the {kind}", frames.index(frame), len(frames))
             if kind == "dark":
                 return frame.load()
-            image = inputs.count_rates(frame.load(), *needs[frame], self.instrument)
+            dark, flat = needs[frame]
+            image = inputs.count_rates(frame.load(), dark, flat, self.instrument)
             if kind == "solution":
                 require_lattice(image, self.instrument)
             return image
@@ -187,7 +188,7 @@ class _Calibration:
             frames,
             lasers=lasers,
             instrument=self.instrument,
-            previous=other and load("solution", other.path),
+            previous=load("solution", other.path) if other else None,
             progress=lambda what, done, total: self.progress(f"Fitting the {what}", done, total),
         )
         solution.meta.update(cards)

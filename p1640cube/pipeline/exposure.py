@@ -98,9 +98,7 @@ def _reduced(job: Job) -> Outcome:
     if stale := [
         path for path in others if path.exists() and fingerprints.changes(fingerprints.header_of(path), cards)
     ]:
-        warn(
-            f"{len(stale)} older products, such as {stale[0].name}, were not asked for and are now outdated; delete them"
-        )
+        warn(f"{len(stale)} older products, such as {stale[0].name}, are outdated and were not asked for; delete them")
     return Outcome(source=raw.path, status="done", products=products, warnings=told)
 
 

@@ -30,7 +30,7 @@ def quick_look(rows: list[dict[str, Any]]) -> str:
     """From the rows of the night log; failures first, then the newest."""
     failed = sum(row["status"] != "done" for row in rows)
     doubted = sum(row["status"] == "done" and bool(row["message"]) for row in rows)
-    ordered = sorted(rows[::-1], key=lambda row: row["status"] == "done")
+    ordered = sorted(rows, key=lambda row: row["status"] != "done")[::-1]
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>

@@ -106,7 +106,7 @@ def draw_box(
 
 
 def draw_flat_histogram(axes: Axes, flat: CCDData) -> None:
-    axes.hist(flat.data[::2, ::2].ravel(), np.linspace(0, 1.6, 81), log=True, color="0.35")
+    axes.hist(flat.data[::2, ::2].ravel(), bins=80, range=(0, 1.6), log=True, color="0.35")
     bad = 0 if flat.mask is None else flat.mask.mean()
     axes.set_title(f"flat: scatter {np.nanstd(masked(flat)):.1%}, {bad:.2%} bad pixels", fontsize="medium")
     axes.set(xlabel="relative gain", ylabel="pixels")

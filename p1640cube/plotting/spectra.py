@@ -51,8 +51,8 @@ def comparison_figure(comparison: Comparison) -> Figure:
 def draw_comparison(axes: Axes, comparison: Comparison) -> None:
     axes.plot(comparison.wavelength, comparison.reference, color="C1", label=f"reference: {as_text(comparison.name)}")
     for chosen, colour, label in (comparison.used, "C0", "measured"), (~comparison.used, "0.7", "left out"):
-        points = (part[chosen] for part in (comparison.wavelength, comparison.measured, comparison.uncertainty))
-        axes.errorbar(*points, fmt="o", color=colour, markersize=4, capsize=2, label=label)
+        x, y, error = (part[chosen] for part in (comparison.wavelength, comparison.measured, comparison.uncertainty))
+        axes.errorbar(x, y, error, fmt="o", color=colour, markersize=4, capsize=2, label=label)
     axes.set_title(
         f"mean difference {comparison.mean_difference:.1%} over {comparison.used.sum()} channels", fontsize="medium"
     )

@@ -81,7 +81,8 @@ def simulate_night(
     )
     start = datetime(2009, 3, 14) + timedelta(hours=instrument.sky.night_start + 8)
     interval = timedelta(seconds=round(_READS * instrument.detector.read_time) + 60)
-    offsets, fluxes, done = {}, {}, 0
+    fluxes: dict[str, float] = {}
+    offsets, done = {}, 0
 
     def expose(subfolder: str, rates: np.ndarray | float, cards: dict[str, Any]) -> str:
         nonlocal done

@@ -39,7 +39,7 @@ def collapse(cube: Cube, *, band: str | tuple[float, float] = "all") -> CCDData:
     if not chosen.size:
         raise P1640Error(f"no channel lies between {low:g} and {high:g} um")
     bad = unusable(cube)
-    if (filled := chosen[~bad.all(axis=(1, 2))[chosen]]).size:
+    if (filled := chosen[~bad[chosen].all(axis=(1, 2))]).size:
         chosen = filled
     mask = bad[chosen].any(axis=0)
     uncertainty = None

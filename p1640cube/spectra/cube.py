@@ -73,7 +73,8 @@ class Cube(NDDataRef):
         inherited = data if isinstance(data, Cube) else None
         extras = {name: attributes.pop(name, getattr(inherited, name, None)) for name in _EXTRAS}
         super().__init__(data, copy=copy, **attributes)
-        vars(self).update(copying.deepcopy(extras) if copy else extras)
+        for name, value in (copying.deepcopy(extras) if copy else extras).items():
+            setattr(self, name, value)
         self.instrument = self.instrument or Instrument()
         if self.wavelength is not None:
             self.wavelength = u.Quantity(self.wavelength, u.um)

@@ -159,13 +159,11 @@ def measure_response(
             "too near the edge, or the reference is not positive; use another exposure or a smaller radius"
         )
     if not measured.all():
-        warn(
-            f"no response could be measured at {listed(resolution.centres[~measured])}; calibrated cubes are masked there"
-        )
+        warn(f"no response could be measured at {listed(resolution.centres[~measured])}; cubes will be masked there")
     divisor = np.where(measured, expected.value, np.nan)
     mean = float(np.nanmean(sums.flux / divisor))
     values = sums.flux / divisor / mean
-    meta = {card: from_card_text(cube.meta[card]) for card in ("OBJECT", "DATE-OBS") if card in cube.meta}
+    meta: dict[str, Any] = {key: from_card_text(cube.meta[key]) for key in ("OBJECT", "DATE-OBS") if key in cube.meta}
     meta["reference"] = str(reference.meta.get("name", "unnamed"))
     meta["position"], meta["radius"] = list(sums.position), sums.radii[[0, -1]].tolist()
     return Response(

@@ -51,7 +51,7 @@ class Resolution:
 
 
 def per_wavelength(wavelength: u.Quantity, flux: u.Quantity) -> u.Quantity:
-    """Flux in W / (m² µm). One without a unit, or from a calibrated cube, is taken to be relative and per wavelength."""
+    """Flux in W / (m² µm). One without a unit, or from a calibrated cube, is taken as relative and per wavelength."""
     if flux.unit.is_equivalent(u.one) or flux.unit.is_equivalent(u.adu / u.s):
         return flux
     try:

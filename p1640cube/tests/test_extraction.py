@@ -11,7 +11,7 @@ from p1640cube.extraction.gaps import gap_pixels
 from p1640cube.focalplane.solution import nominal_solution
 from p1640cube.focalplane.traces import traces_of
 
-from .helpers import interior, observed, seen
+from .helpers import PHOTON_VARIANCE, interior, observed, seen
 
 methods = pytest.mark.parametrize("method", ["weighted", "fit"])
 STILL = {"offset": (0, 0)}
@@ -65,13 +65,17 @@ def test_an_even_sky_gives_a_flat_cube_of_the_filtered_spectrum(solution, sky, m
     assert np.array_equal(cube.detpos, np.float32([solution.x, solution.y]), equal_nan=True)
 
 
-@pytest.mark.parametrize(("method", "ghost"), [("weighted", 0.05), ("fit", 0.002)])
-def test_a_line_has_the_stated_profile_and_faint_ghosts(solution, method, ghost):
+@pytest.mark.parametrize(
+    ("method", "flux", "departure", "ghost"),
+    [("weighted", 300, 0.04, 0.05), ("fit", 0.3, 0.04, 0.002), ("fit", 300, 0.1, 0.002)],
+)
+def test_a_line_has_the_stated_profile_and_faint_ghosts(solution, method, flux, departure, ghost):
+    """The photon noise of a bright line changes the weights of the fit, and with them the profile."""
     line = np.isclose(solution.instrument.channels.grid, 1.445)
-    cube = extract_cube(observed(synthetic_image(solution, 300.0 * line)), solution, method=method, **STILL)
-    profile, stated = cube.data[:, interior(solution)].mean(axis=1) / 300, cube.filters.profiles[:, line][:, 0]
+    cube = extract_cube(observed(synthetic_image(solution, float(flux) * line)), solution, method=method, **STILL)
+    profile, stated = cube.data[:, interior(solution)].mean(axis=1) / flux, cube.filters.profiles[:, line][:, 0]
     near = np.abs(cube.wavelength.value - 1.445) < 0.2
-    assert np.abs(profile - stated)[near].max() < 0.04 * stated.max()
+    assert np.abs(profile - stated)[near].max() < departure * stated.max()
     assert np.abs(profile[~near]).max() < ghost * profile.max()
 
 
@@ -104,10 +108,9 @@ def test_aperture_errors_count_the_background_that_spaxels_share(solution, sky, 
 def test_weights_do_not_bias_faint_fluxes(solution, sky):
     """Weights from the noisy data themselves would lose PHOTVAR from every pixel."""
     image = observed(0.0005 * sky + 3, seed=3)
-    cube = extract_cube(image, solution, **STILL)
-    fitted = fit_image(image, solution, **STILL)
-    assert np.nanmean(fitted.residual) == pytest.approx(0, abs=0.001)
-    assert np.array_equal(cube.data, fitted.cube.data, equal_nan=True)
+    assert np.mean(fit_image(image, solution, **STILL).residual) == pytest.approx(0, abs=0.0005)
+    del image.meta["PHOTVAR"]
+    assert np.mean(fit_image(image, solution, **STILL).residual) == pytest.approx(PHOTON_VARIANCE, rel=0.4)
 
 
 @methods
@@ -142,6 +145,7 @@ def test_spaxels_are_continuous_in_the_offset(solution, sky, method):
 
 def test_the_model_and_chi_squared_point_at_what_does_not_fit(solution, sky):
     image = observed(sky + 1, seed=5)
+    assert extract_cube(image, solution, **STILL).meta["FITCHI2"] == pytest.approx(1, abs=0.05)
     x, y = (round(axis[26, 26]) for axis in solution.trace(1.55))
     image.data[y, x + 1] += 40
     result = fit_image(image, solution, **STILL)
@@ -149,7 +153,7 @@ def test_the_model_and_chi_squared_point_at_what_does_not_fit(solution, sky):
     assert np.median(result.chi2[interior(solution)]) == pytest.approx(1, abs=0.1)
     assert result.chi2[26, 26] > 5
     assert result.cube.meta["FITCONV"]
-    assert result.cube.meta["FITCHI2"] == pytest.approx(1, abs=0.1)
+    assert np.array_equal(result.cube.data, extract_cube(image, solution, **STILL).data, equal_nan=True)
 
 
 def test_the_pairs_name_the_spaxels_that_a_line_really_leaks_into(tiny):

@@ -1,0 +1,173 @@
+import gzip
+import os
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from p1640cube import P1640Error, P1640Warning, read_raw
+from p1640cube.io.raw import find_raw
+from p1640cube.simulation.ramps import simulate_ramp, write_raw
+
+from .helpers import copy_raw
+
+START = "2009-03-15T04:05:06"
+
+
+@pytest.fixture(scope="module")
+def ramp(tiny):
+    return simulate_ramp(20.0, tiny, reads=4, seed=0, header={"DATE-OBS": START})
+
+
+@pytest.fixture
+def clean(ramp, tmp_path):
+    return write_raw(ramp, tmp_path / "clean" / "clean.fits")
+
+
+@pytest.fixture
+def with_cards(clean, tiny, tmp_path):
+    """Read the exposure with these cards in the place of its own."""
+    return lambda **cards: read_raw(copy_raw(clean, tmp_path / "other.fits", **cards), instrument=tiny)
+
+
+def test_a_pair_is_memory_mapped_and_opens_by_either_name(clean, ramp, tiny):
+    for path in clean, clean.with_suffix(".dat"):
+        opened = read_raw(path, instrument=tiny)
+        assert isinstance(opened.data, np.memmap)
+        assert np.array_equal(opened.data, ramp.data)
+
+
+def test_the_other_byte_order_and_capital_suffixes(clean, ramp, tiny, tmp_path):
+    clean.rename(tmp_path / "CLEAN.FITS")
+    ramp.data.astype(">u2").tofile(tmp_path / "CLEAN.DAT")
+    assert np.array_equal(read_raw(tmp_path / "CLEAN.FITS", instrument=tiny).data, ramp.data)
+
+
+@pytest.mark.parametrize("name", ["ramp.fits", "ramp.FIT", "ramp.fits.gz"])
+@pytest.mark.parametrize("layout", ["cube", "extensions", "floats"])
+def test_ramps_in_fits(ramp, tiny, tmp_path, name, layout):
+    data = {"cube": ramp.data, "extensions": None, "floats": ramp.data.astype("f4")}[layout]
+    reads = [fits.ImageHDU(read) for read in ramp.data] if data is None else []
+    fits.HDUList([fits.PrimaryHDU(data, ramp.meta), *reads]).writeto(tmp_path / name)
+    opened = read_raw(tmp_path / name, instrument=tiny)
+    assert np.array_equal(opened.data, ramp.data)
+    assert opened.meta["DATE-OBS"] == START
+
+
+def test_count_rates_need_a_unit_and_get_their_noise(ramp, tiny, tmp_path):
+    fits.writeto(path := tmp_path / "rates.fits", np.full((128, 128), 40, "f4"), ramp.meta)
+    with pytest.raises(P1640Error, match="no BUNIT"):
+        read_raw(path, instrument=tiny)
+    with pytest.warns(P1640Warning, match="no uncertainty"):
+        image = read_raw(path, instrument=tiny, cards={"BUNIT": "e-/s", "FLATCOR": True})
+    assert image.data == pytest.approx(20)
+    scatter = np.polyfit(ramp.times.value, ramp.data.reshape(4, -1).astype(float), 1)[0].std()
+    assert image.uncertainty.array == pytest.approx(scatter, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        {"DATE-OBS": "2009-03-15 04:05:06Z"},
+        {"DATE-OBS": "2009/03/15", "UT": "4:05:06"},
+        {"DATE-OBS": "15/03/2009", "TIME-OBS": "04:05:06.000"},
+        {"DATE-OBS": "Sun Mar 15 04:05:06 2009"},
+        {"DATE-OBS": "2009-03-14T21:05:06-07:00"},
+        {"DATE-OBS": "20090315T040506"},
+        {"DATE-OBS": None, "MJD-OBS": 54905 + 14706 / 86400},
+    ],
+)
+def test_dates(with_cards, cards):
+    assert with_cards(**cards).meta["DATE-OBS"] == START
+
+
+@pytest.mark.parametrize(
+    ("ra", "dec"), [("10:00:36", "-00:30:00"), ("10h00m36s", "-0d30m"), ("10 00 36.0", "-0 30 0"), ("150.15", -0.5)]
+)
+def test_coordinates(with_cards, ra, dec):
+    meta = with_cards(RA=ra, DEC=dec).meta
+    assert (meta["RA"], meta["DEC"]) == pytest.approx((150.15, -0.5))
+
+
+def test_coordinates_that_cannot_be_read_are_left_out(with_cards):
+    with pytest.warns(P1640Warning, match="RA = 'zenith'"):
+        assert "DEC" not in with_cards(RA="zenith", DEC=10.0).meta
+
+
+def test_aliases_and_numbers_as_strings(with_cards):
+    meta = with_cards(EXP_TIME=None, EXPTIME="30.8 s", GAIN=" 2,5", IMAGETYP=None, OBSTYPE="LASER", LAMBDA="1550").meta
+    assert [meta[card] for card in ("EXP_TIME", "GAIN", "IMAGETYP", "WAVELEN")] == [30.8, 2.5, "laser", 1.55]
+
+
+@pytest.mark.parametrize(
+    "card", [b"OBJECT  = 'Barnard's star", b"object = Barnard's star / target", b"OBJECT='Barnard's star'"]
+)
+def test_illegal_cards(clean, tiny, card):
+    text = clean.read_bytes()
+    start = text.index(b"OBJECT  =")
+    clean.write_bytes(text[:start] + card.ljust(80) + text[start + 80 :])
+    assert read_raw(clean, instrument=tiny).meta["OBJECT"] == "Barnard's star"
+
+
+@pytest.mark.parametrize("card", ["DATFILE", "RAWDATA"])
+@pytest.mark.parametrize("name", ["/data/p1640/reads.dat", r"D:\night one\READS.DAT"])
+def test_the_data_file_is_found_from_another_machines_path(clean, ramp, tiny, tmp_path, card, name):
+    header = copy_raw(clean, tmp_path / "other.fits", **{"DATFILE": None, card: name})
+    header.with_suffix(".dat").rename(tmp_path / "reads.dat")
+    assert np.array_equal(read_raw(header, instrument=tiny).data, ramp.data)
+    assert find_raw([tmp_path], instrument=tiny) == [header]
+
+
+def test_stray_files_are_passed_over(clean, tiny):
+    for name in ("._clean.fits", ".DS_Store", "notes.txt", "Thumbs.db", "clean.fits.bak"):
+        (clean.parent / name).write_bytes(b"\0\5\26\7")
+    (clean.parent / "seeing.dat").write_text("0.9 1.1\n")
+    (clean.parent / "clean.fits.gz").write_bytes(gzip.compress(clean.read_bytes()))
+    fits.writeto(clean.parent / "guider.fits", np.ones((30, 30)))
+    (clean.parent / "old").mkdir()
+    assert find_raw([clean.parent, clean, clean.with_suffix(".dat")], instrument=tiny) == [clean]
+
+
+@pytest.mark.parametrize(
+    ("cards", "cause"),
+    [
+        ({"DATE-OBS": "03/04/2009"}, "month cannot be told"),
+        ({"DATE-OBS": None}, "no date"),
+        ({"IMAGETYP": "focus"}, "kind of frame must be"),
+        ({"IMAGETYP": "laser"}, "add a WAVELEN"),
+        ({"GAIN": -2}, "must be positive"),
+        ({"SATURATE": "50,000"}, "decimals or thousands"),
+        ({"EXP_TIME": 154.0}, "truncated"),
+        ({"EXP_TIME": 7.7}, "correct detector.read_time"),
+    ],
+)
+def test_an_ambiguous_header_names_the_file_and_the_cause(with_cards, cards, cause):
+    with pytest.raises(P1640Error, match=rf"other\.fits: .*{cause}"):
+        with_cards(**cards)
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda dat: dat.unlink(), "clean.dat is missing"),
+        (lambda dat: os.truncate(dat, 100_000), "truncated"),
+        (lambda dat: os.truncate(dat, 3 * 2**15), "truncated"),
+        (lambda dat: os.truncate(dat, 3 * 2**15) or os.truncate(dat, 4 * 2**15), "never written"),
+        (lambda dat: dat.write_bytes(np.random.default_rng(0).bytes(4 * 2**15)), "byte order"),
+        (lambda dat: os.truncate(dat, 2001 * 2**15), "the limit is 2000"),
+        (lambda dat: dat.with_suffix(".fits").write_text("not a header"), "not a FITS file"),
+        (lambda dat: os.truncate(dat.with_suffix(".fits"), 400), "cut short"),
+    ],
+)
+def test_damage_is_a_one_line_error(clean, tiny, damage, cause):
+    damage(clean.with_suffix(".dat"))
+    with pytest.raises(P1640Error, match=rf"\A[^\n]*clean\.fits: [^\n]*{cause}[^\n]*\Z"):
+        read_raw(clean, instrument=tiny)
+
+
+def test_a_huge_array_is_refused_from_its_header_alone(ramp, tiny, tmp_path):
+    header = fits.PrimaryHDU(ramp.data, ramp.meta).header
+    header["NAXIS3"] = 10**9
+    (tmp_path / "huge.fits.gz").write_bytes(gzip.compress(header.tostring().encode()))
+    with pytest.raises(P1640Error, match="the limit is 2000"):
+        read_raw(tmp_path / "huge.fits.gz", instrument=tiny)

@@ -1,0 +1,135 @@
+import astropy.units as u
+import numpy as np
+import pytest
+from photutils.aperture import CircularAperture, aperture_photometry
+from specutils import Spectrum
+
+import p1640cube.loaders  # noqa: F401 (registers our format with specutils)
+from p1640cube import P1640Error, P1640Warning, compare_spectra, measure_response, measure_spectrum, read, write
+from p1640cube.spectra.smoothing import FLUX_DENSITY, Resolution, smoothed
+
+from .helpers import made_cube
+
+CENTRE = (31.3, 28.6)
+MICRONS = np.linspace(1.10, 1.76, 23)
+THROUGHPUT = 1 + 0.5 * np.sin(9 * MICRONS)
+
+
+def star(spectrum=1000.0):
+    y, x = np.mgrid[:60, :64]
+    image = np.exp(-((x - CENTRE[0]) ** 2 + (y - CENTRE[1]) ** 2) / (2 * 2.5**2)) / (2 * np.pi * 2.5**2)
+    return np.broadcast_to(spectrum, 23)[:, None, None] * image
+
+
+def reference(shape, low=0.9, high=2.0):
+    wavelength = np.arange(low, high, 0.001)
+    return Spectrum(flux=shape(wavelength) * FLUX_DENSITY, spectral_axis=wavelength * u.um)
+
+
+def test_sums_and_errors_are_those_of_photutils(tiny):
+    data = star() + np.random.default_rng(0).normal(0, 0.1, (23, 60, 64))
+    spectrum = measure_spectrum(made_cube(data, tiny, sigma=0.1))
+    assert spectrum.meta["position"] == pytest.approx(CENTRE, abs=0.05)
+    for channel, radius in (0, 13), (22, 20):
+        aperture = CircularAperture(spectrum.meta["position"], radius)
+        (row,) = aperture_photometry(data[channel], aperture, error=np.full((60, 64), 0.1))
+        assert spectrum.data[channel] == pytest.approx(row["aperture_sum"], rel=1e-5)
+        # photutils counts the variance of a cut pixel by its area, and not by the square of that.
+        assert spectrum.uncertainty.array[channel] == pytest.approx(row["aperture_sum_err"], rel=0.02)
+
+
+def test_systematic_errors_do_not_average_down(tiny):
+    spectrum = measure_spectrum(made_cube(star(), tiny, sigma=1e-4, syserr=0.05 * star()), CENTRE)
+    assert spectrum.uncertainty.array == pytest.approx(50, rel=1e-3)
+    assert np.diag(spectrum.meta["covariance"].value) == pytest.approx(spectrum.uncertainty.array**2)
+
+
+def test_a_disc_and_a_background(tiny):
+    cube = made_cube(star() + 3, tiny)
+    assert measure_spectrum(cube, CENTRE, radius=12, background=(15, 20)).data == pytest.approx(1000, rel=1e-3)
+    assert measure_spectrum(cube, (8, 8), radius=5, mean=True).data == pytest.approx(3)
+
+
+def test_masked_spaxels_are_made_up_for_or_else_mask_the_channel(tiny):
+    data = star()
+    data[0, 29, 31] = data[1, 26:32, 28:35] = np.nan
+    with pytest.warns(P1640Warning, match=r"1\.130 um masked"):
+        spectrum = measure_spectrum(made_cube(data, tiny), CENTRE)
+    assert spectrum.data[0] == pytest.approx(1000, abs=0.5)
+    assert spectrum.mask.nonzero()[0].tolist() == [1]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({}, "no source stands out"),
+        ({"position": (70, 3)}, "outside the cube"),
+        ({"position": CENTRE, "radius": -1}, "the radius must"),
+        ({"position": CENTRE, "background": (5, 9)}, "inner radius of at least 20"),
+    ],
+)
+def test_an_aperture_that_cannot_be_measured_is_refused(tiny, options, cause):
+    with pytest.raises(P1640Error, match=cause):
+        measure_spectrum(made_cube(np.random.default_rng(1).normal(size=(23, 60, 64)), tiny), **options)
+
+
+def test_smoothing_a_gaussian_line_adds_the_widths_in_quadrature(tiny):
+    cube, line_sigma = made_cube(star(), tiny), 0.01
+    line = reference(lambda wavelength: np.exp(-0.5 * ((wavelength - 1.45) / line_sigma) ** 2))
+    flux, _ = smoothed(line, Resolution.of(MICRONS, cube.filters, tiny), optional=np.zeros(23, bool))
+    sigma = np.hypot(line_sigma, 0.05 / np.sqrt(8 * np.log(2)))
+    assert flux.value == pytest.approx(line_sigma / sigma * np.exp(-0.5 * ((MICRONS - 1.45) / sigma) ** 2), abs=0.002)
+
+
+def test_a_response_is_observed_over_reference_and_gives_back_another_source(tiny):
+    standard = made_cube(star(1000 * THROUGHPUT), tiny, sigma=0.01, syserr=0.02 * star(1000 * THROUGHPUT))
+    response = measure_response(standard, reference(lambda wavelength: 4e-12 + 0 * wavelength))
+    assert response.values == pytest.approx(THROUGHPUT / THROUGHPUT.mean(), rel=1e-4)
+    assert response.syserr == pytest.approx(0.02 * response.values, rel=1e-3)
+    target = made_cube(star(500 * THROUGHPUT * MICRONS), tiny, sigma=0.01)
+    spectrum = measure_spectrum(response.apply(target, absolute=True))
+    assert spectrum.flux.to_value(FLUX_DENSITY) == pytest.approx(2e-12 * MICRONS, rel=1e-4, abs=0)
+    assert spectrum.meta["systematic"] / spectrum.flux == pytest.approx(0.02, rel=0.01)
+    with pytest.raises(P1640Error, match="already divided"):
+        response.apply(response.apply(target))
+    with pytest.raises(P1640Error, match="extracted with weighted"):
+        response.apply(made_cube(star(), tiny, METHOD="weighted"))
+
+
+def test_a_reference_must_cover_the_band_but_may_lack_the_water_trough(tiny):
+    cube = made_cube(star(), tiny, sigma=0.01)
+    with pytest.raises(P1640Error, match="too few points"):
+        measure_response(cube, reference(np.ones_like, high=1.6))
+    gap = reference(lambda wavelength: np.where(np.abs(wavelength - 1.385) < 0.032, np.nan, 1))
+    with pytest.warns(P1640Warning):
+        response = measure_response(cube, gap)
+    assert MICRONS[np.isnan(response.values)] == pytest.approx([1.37, 1.40])
+    assert response.apply(cube).mask.all(axis=(1, 2)).nonzero()[0].tolist() == [9, 10]
+
+
+def test_a_comparison_leaves_out_the_telluric_channels(tiny):
+    flux = np.full(23, 1000.0)
+    flux[[0, 9, 10, 22]], flux[3], flux[4] = 1, 1190, 810
+    measured = measure_spectrum(made_cube(star(flux), tiny, FLUXCAL="relative"), CENTRE)
+    comparison = compare_spectra(measured, reference(np.ones_like))
+    assert comparison.used.sum() == 19
+    assert comparison.mean_difference == pytest.approx(2 * 0.19 / 19, rel=1e-3)
+    with pytest.warns(P1640Warning, match="not divided by a response"):
+        compare_spectra(measure_spectrum(made_cube(star(), tiny)), reference(np.ones_like))
+
+
+@pytest.mark.parametrize("suffix", [".ecsv", ".fits"])
+def test_a_spectrum_round_trips_with_its_covariance(tiny, tmp_path, suffix):
+    cube = made_cube(star(1000 * THROUGHPUT), tiny, syserr=0.01, FLUXCAL="relative", OBJECT="Titan")
+    write(spectrum := measure_spectrum(cube), path := tmp_path / f"spectrum{suffix}")
+    for back in (read(path), Spectrum.read(path)):
+        assert u.allclose(back.flux, spectrum.flux)
+        assert u.allclose(back.spectral_axis, MICRONS * u.um)
+        assert u.allclose(back.meta["covariance"], spectrum.meta["covariance"], atol=0.01 * cube.unit**2)
+        assert compare_spectra(back, spectrum).mean_difference < 1e-9
+
+
+def test_a_spectrum_as_csv_names_its_units(tiny, tmp_path):
+    write(measure_spectrum(made_cube(star(), tiny)), tmp_path / "spectrum.csv")
+    assert (tmp_path / "spectrum.csv").read_text().startswith("wavelength [um],flux [adu / s],uncertainty [adu / s]")
+    assert np.loadtxt(tmp_path / "spectrum.csv", delimiter=",", skiprows=1)[:, 1] == pytest.approx(1000, rel=1e-4)
