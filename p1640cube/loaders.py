@@ -7,17 +7,11 @@ from specutils import Spectrum
 from specutils.io.registers import data_loader
 
 from .errors import P1640Error
-from .io.cube_fits import read_cube
+from .io.cube_fits import path_of, read_cube
 from .io.files import kind_of
 from .io.spectrum_file import is_our_ecsv, read_spectrum_file
 
 __all__: list[str] = []
-
-
-def _path_of(source: Any) -> Any:
-    if isinstance(source, fits.HDUList):
-        return source.filename()
-    return getattr(source, "name", source) if hasattr(source, "read") else source
 
 
 def _is_ours(origin: str, path: Any, *arguments: Any, **options: Any) -> bool:
@@ -32,5 +26,5 @@ def _is_ours(origin: str, path: Any, *arguments: Any, **options: Any) -> bool:
 @data_loader("p1640cube", identifier=_is_ours, dtype=Spectrum, priority=30, force=True)
 def _load(source: Any, **options: Any) -> Spectrum:
     """A cube or a spectrum of p1640cube."""
-    path = _path_of(source)
+    path = path_of(source)
     return read_cube(path, **options).to_spectrum() if kind_of(path) == "cube" else read_spectrum_file(path)

@@ -1,5 +1,6 @@
 """FITS files of cubes and of their collapsed images. Importing this connects ``Cube.read`` and ``Cube.write``."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,17 @@ from .cube_legacy import legacy_cube
 from .products import check_format, stamp
 
 _BAND_PREFIXES = {"all": "", "J": "J_", "H": "H_"}
+
+
+def path_of(source: Any) -> PathLike:
+    """Astropy's registry opens a file to tell its format, and then hands the reader that open file."""
+    if isinstance(source, fits.HDUList):
+        source = source.filename()
+    elif hasattr(source, "read"):
+        source = getattr(source, "name", None)
+    if not isinstance(source, str | os.PathLike):
+        raise P1640Error("only a file on disk can be read; give its path")
+    return source
 
 
 def write_cube(cube: Cube, path: PathLike, *, overwrite: bool = False) -> None:
@@ -55,6 +67,7 @@ def read_cube(path: PathLike, *, instrument: Instrument | None = None, unit: Any
     unit : unit-like, optional
         The unit of a cube that does not record one.
     """
+    path = path_of(path)
     with opened_fits(path, "cube") as hdus:
         if "P1640TYP" not in hdus[0].header:
             return legacy_cube(path, hdus[0], instrument, unit)

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterable, Iterator
 
 import astropy.units as u
@@ -65,7 +66,8 @@ def _units_in(text: str) -> Iterator[u.UnitBase]:
 
 
 def _unit(text: str) -> u.UnitBase | None:
-    unit = u.Unit(text, parse_strict="silent") if text.strip() and text.isascii() else None
+    with warnings.catch_warnings(action="ignore", category=u.UnitsWarning):
+        unit = u.Unit(text, parse_strict="silent") if text.strip() and text.isascii() else None
     known = isinstance(unit, u.UnitBase) and not isinstance(unit, u.UnrecognizedUnit)
     # In capitals, NM and UM would be other units, or none.
     if known and (is_flux(unit) or (is_wavelength(unit) and not text.isupper())):

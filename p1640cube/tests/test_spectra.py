@@ -89,7 +89,7 @@ def test_a_response_is_observed_over_reference_and_gives_back_another_source(tin
     target = made_cube(star(500 * THROUGHPUT * MICRONS), tiny, sigma=0.01)
     spectrum = measure_spectrum(response.apply(target, absolute=True))
     assert spectrum.flux.to_value(FLUX_DENSITY) == pytest.approx(2e-12 * MICRONS, rel=1e-4, abs=0)
-    assert spectrum.meta["systematic"] / spectrum.flux == pytest.approx(0.02, rel=0.01)
+    assert spectrum.meta["systematic"].value / spectrum.data == pytest.approx(0.02, rel=0.01)
     with pytest.raises(P1640Error, match="already divided"):
         response.apply(response.apply(target))
     with pytest.raises(P1640Error, match="extracted with weighted"):

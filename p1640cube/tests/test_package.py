@@ -1,0 +1,66 @@
+import ast
+import inspect
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import p1640cube
+
+from .helpers import contents
+
+ROOT = Path(p1640cube.__file__).parent
+#: A module imports only from its own layer and from those before it.
+LAYERS = [
+    *("errors", "flags", "headers", "kernels", "instrument", "detector", "focalplane", "spectra", "extraction"),
+    *("io", "loaders", "simulation", "plotting", "pipeline", "cli", "__main__"),
+]
+#: Released names. One may be added here, but none taken away.
+PUBLIC = """
+ChannelFilters Comparison Cube DQ Drift FocalPlaneSolution ImageFit Instrument MasterDark Offset Outcome P1640Error
+P1640Warning Ramp Report Response calibrate collapse compare_solutions compare_spectra extract_cube fit_image fit_ramp
+make_dark make_flat mean_cube measure_response measure_spectrum plot read read_instrument read_pairs read_raw
+read_spectrum reduce register simulate_night solve_focal_plane synthetic_image write
+"""
+
+
+def python(*arguments, **environment):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, check=True).stdout
+
+
+def test_the_public_names_are_documented_and_take_options_by_keyword():
+    assert p1640cube.__all__ == PUBLIC.split()
+    for name in p1640cube.__all__:
+        assert inspect.getdoc(item := getattr(p1640cube, name)), name
+        if inspect.isfunction(item):
+            parameters = inspect.signature(item).parameters.values()
+            options = [one.name for one in parameters if one.default is not one.empty and one.kind != one.KEYWORD_ONLY]
+            assert options in ([], ["position"], ["spectra"]), name
+
+
+def test_imports_run_one_way():
+    for path in ROOT.rglob("*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())) if parts[0] not in ("tests", "__init__") else ():
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
+                assert LAYERS.index(node.module.split(".")[0]) <= LAYERS.index(parts[0]), f"{path}: {node.module}"
+
+
+def test_importing_the_commands_loads_nothing_heavy():
+    loaded = python("-c", "import sys, p1640cube.cli; print(*sys.modules)").split()
+    assert "click" in loaded
+    assert not {"numpy", "astropy", "numba", "matplotlib"} & set(loaded)
+
+
+@pytest.mark.parametrize("threads", ["1", "3"])
+def test_results_depend_neither_on_the_threads_nor_on_the_network(night, tmp_path, threads):
+    code = (
+        "import sys, p1640cube\n"
+        "sys.addaudithook(lambda event, _: event in ('socket.connect', 'socket.getaddrinfo') and print(event))\n"
+        "print(p1640cube.reduce(*sys.argv[1:], coadd=True))"
+    )
+    assert python("-c", code, night.root / "science", night.library, tmp_path, NUMBA_NUM_THREADS=threads) == "7 done\n"
+    assert contents(tmp_path) == contents(night.root / "reduced")

@@ -1,0 +1,189 @@
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+
+from p1640cube import P1640Error, calibrate, collapse, read, read_raw, reduce
+
+from .helpers import contents, copy_raw
+
+QUICK = {"method": "weighted"}
+
+
+def statuses(report):
+    return [outcome.status for outcome in report.outcomes]
+
+
+def test_products_lie_where_scripts_expect_them(night):
+    folder = night.root / "reduced" / "Occulted" / "2009-03-15"
+    kinds = ("collapsed.fits", "cube.fits", "image.fits", "thumb.png")
+    expected = ["mean_cube.fits", *(f"sim_00{number}_{kind}" for number in (14, 15) for kind in kinds)]
+    assert sorted(path.name for path in folder.iterdir()) == expected
+    with fits.open(folder / "sim_0014_cube.fits") as hdus:
+        assert {"UNCERT", "MASK", "DQ", "SYSERR", "DETPOS", "FILTERS"} < {hdu.name for hdu in hdus}
+        assert (hdus[0].data.shape, hdus[0].header["METHOD"], hdus[0].header["VMAG"]) == ((23, 52, 52), "fit", 6)
+    cube, images = read(folder / "sim_0014_cube.fits"), read(folder / "sim_0014_collapsed.fits")
+    assert np.array_equal(images["H"].data, collapse(cube, band="H").data, equal_nan=True)
+
+
+def test_the_night_log_has_the_true_offsets(night):
+    log = Table.read(night.root / "reduced" / "night_log.ecsv")
+    errors = np.array([log["dx"], log["dy"]]).T - list(night.truth["offsets"].values())
+    assert np.abs(errors[[0, 2, 3]]).max() < 0.05
+    assert np.all(np.abs(errors[:, 1]) < 3 * log["dy_error"])
+
+
+def test_the_mean_of_exposures_with_other_flexure_and_length_is_the_same_scene(night, tmp_path):
+    short = copy_raw(night.raw["again"], tmp_path / "short.fits", EXP_TIME=23.1)
+    os.truncate(short.with_suffix(".dat"), 3 * 2 * 384**2)
+    report = reduce([night.raw["occulted"], short], night.library, tmp_path / "out", coadd=True)
+    first, second, mean = (read(outcome.products[0]) for outcome in report.outcomes)
+    both = ~first.mask & ~second.mask
+    assert mean.data[both] == pytest.approx((5 * first.data + 3 * second.data)[both] / 8, abs=1e-3)
+    assert np.corrcoef(first.data[both], second.data[both])[0, 1] > 0.97
+    assert mean.meta["EXP_TIME"] == pytest.approx(61.6)
+
+
+def test_a_bright_star_gets_a_cube_from_each_pair_of_reads(night, tmp_path):
+    bright = copy_raw(night.raw["standard"], tmp_path / "bright.fits", VMAG=1.5)
+    whole, *others = reduce(bright, night.library, tmp_path / "out", **QUICK).products
+    pairs = [read(path) for path in others if "_read" in path.name]
+    assert [pair.meta["TSTOP"] for pair in pairs] == pytest.approx([15.4, 23.1, 30.8, 38.5])
+    assert np.nanmean([pair.data[15, 26, 26] for pair in pairs]) == pytest.approx(
+        read(whole).data[15, 26, 26], rel=0.01
+    )
+
+
+def test_a_count_rate_image_gives_the_cube_of_its_ramp(night, tmp_path):
+    image = night.cubes["standard"].with_name("sim_0012_image.fits")
+    cube = read(reduce(image, night.library, tmp_path).products[0])
+    assert np.array_equal(cube.data, read(night.cubes["standard"]).data, equal_nan=True)
+
+
+def test_a_rerun_skips_what_is_current_and_reports_what_is_outdated(night, library, tmp_path):
+    raw, output = copy_raw(night.raw["standard"], tmp_path / "raw" / "star.fits"), tmp_path / "out"
+    cube = reduce(raw, library, output, **QUICK).products[0]
+    written = cube.stat().st_mtime_ns
+    assert statuses(reduce(raw, library, output, **QUICK)) == ["current"]
+    assert "settings have changed" in reduce(raw, library, output).failures[0].message
+    reads = np.memmap(raw.with_suffix(".dat"), "<u2", "r+")
+    reads[123456] += 1
+    reads.flush()
+    assert "raw data have changed" in reduce(raw, library, output, **QUICK).failures[0].message
+    assert cube.stat().st_mtime_ns == written
+    assert statuses(reduce(raw, library, output, overwrite=True, **QUICK)) == ["done"]
+    next(library.glob("flat_*")).unlink()
+    assert "calibration files have changed" in reduce(raw, library, output, **QUICK).failures[0].message
+
+
+def test_a_rerun_after_a_kill_gives_the_same_bytes(night, tmp_path):
+    arguments = ["reduce", night.root / "science", "--library", night.library, "--output", tmp_path, "--coadd"]
+    with subprocess.Popen([sys.executable, "-m", "p1640cube", *arguments], stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and not any(tmp_path.glob("Disc/*/.p1640cube-*")):
+            time.sleep(0.0002)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    expected = contents(night.root / "reduced")
+    assert all(expected[path] == data for path, data in contents(tmp_path).items() if path.name[0] != ".")
+    assert not reduce(night.root / "science", night.library, tmp_path, coadd=True).failures
+    assert contents(tmp_path) == expected
+
+
+def test_bad_inputs_fail_alone_and_raw_files_are_only_read(night, tmp_path):
+    folder = tmp_path / "raw"
+    for name in ("cut", "good", "lonely"):
+        copy_raw(night.raw["standard"], folder / f"{name}.fits")
+    os.truncate(folder / "cut.dat", 10**6)
+    (folder / "lonely.dat").unlink()
+    long = copy_raw(night.raw["standard"], folder / "long.fits", EXP_TIME=77.0).with_suffix(".dat")
+    long.write_bytes(2 * long.read_bytes())
+    before = contents(folder)
+    report = reduce([folder, night.root / "calib" / "sim_0001.fits"], night.library, tmp_path / "out", **QUICK)
+    assert statuses(report) == ["failed", "done", "failed", "failed", "failed"]
+    causes = ("cut.dat is truncated", "lonely.dat is missing", "no dark of 10 or more reads", "pass it to calibrate")
+    for outcome, cause in zip(report.failures, causes, strict=True):
+        assert outcome.message.startswith(str(outcome.source))
+        assert cause in outcome.message
+    assert contents(folder) == before
+    assert (tmp_path / "out" / "quicklook.html").read_text().count('class="failed"') == 4
+
+
+def test_missing_and_old_calibrations_are_named(night, library, tmp_path):
+    late = copy_raw(night.raw["standard"], tmp_path / "late.fits", **{"DATE-OBS": "2009-04-15T04:00:00"})
+    (outcome,) = reduce(late, library, tmp_path / "out", **QUICK).outcomes
+    assert [text.split("_")[0] for text in outcome.warnings if "31 days older" in text] == ["dark", "solution"]
+    assert "31 days older" in read(outcome.products[0]).meta["WARN1"]
+    assert "no response for the method fit" in reduce(late, library, tmp_path, response=True).failures[0].message
+    next(library.glob("solution_*.asdf")).unlink()
+    assert "no focal-plane solution; run calibrate" in reduce(late, library, tmp_path).failures[0].message
+    with pytest.raises(P1640Error, match="no such library"):
+        reduce(late, tmp_path / "nowhere", tmp_path)
+
+
+def test_a_night_stays_together_across_midnight(night, tmp_path):
+    for name, start in ("before", "2009-03-14T23:50:00"), ("after", "2009-03-15T00:10:00"):
+        copy_raw(night.raw["standard"], tmp_path / "raw" / f"{name}.fits", **{"DATE-OBS": start})
+    products = reduce(tmp_path / "raw", night.library, tmp_path / "out", **QUICK).products
+    assert {path.parent.name for path in products} == {"2009-03-15"}
+
+
+def test_object_names_stay_inside_the_output_and_stay_text(night, tmp_path):
+    names = ["../../up", "/etc", "..", "<script>alert(1)</script>", "β Pic $x^$", "a/b", "a\\b"]
+    for number, name in enumerate(names):
+        path = copy_raw(night.raw["standard"], tmp_path / "raw" / f"{number}.fits", OBJECT="X" * 40)
+        path.write_bytes(path.read_bytes().replace(b"X" * 40, name.encode().ljust(40)))
+    output = tmp_path / "deep" / "down" / "out"
+    cubes = [one.products[0] for one in reduce(tmp_path / "raw", night.library, output, **QUICK).outcomes]
+    assert {cube.resolve().parents[2] for cube in cubes} == {output.resolve()}
+    assert len({cube.parent for cube in cubes}) == len(names)
+    assert list(Table.read(output / "night_log.ecsv")["object"]) == names
+
+    texts, pictures, page = [], [], HTMLParser()
+    page.handle_data = texts.append
+    page.handle_starttag = lambda tag, attributes: tag == "img" and pictures.append(dict(attributes)["src"])
+    page.feed((output / "quicklook.html").read_text(encoding="utf-8"))
+    assert set(names) < set(texts)
+    assert len(pictures) == len(names)
+
+
+def test_calibrate_skips_what_is_current_and_leaves_a_picture(night, library):
+    assert statuses(calibrate(night.root / "calib", library)) == ["current"] * 3
+    assert night.solution.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_frame_without_a_lattice_is_left_out_of_the_solution(night, library, tmp_path):
+    blank = copy_raw(night.root / "calib" / "sim_0004.fits", tmp_path / "blank.fits", IMAGETYP="moon")
+    assert read_raw(blank, instrument=read(library / "instrument.toml")).meta["OBJECT"] == "Lamp"
+    next(library.glob("solution_*.asdf")).unlink()
+    report = calibrate([blank, night.root / "calib" / "sim_0010.fits"], library)
+    assert statuses(report) == ["failed", "done"]
+    assert "blank.fits: no lattice of spectra was found" in report.failures[0].message
+    assert "there are no laser frames" in report.outcomes[1].warnings[0]
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_bytes(night, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster:
+        killed = []
+
+        def kill_a_busy_worker(what, done, total):
+            if done == 1:
+                busy = next(worker for worker in cluster.scheduler.workers.values() if worker.processing)
+                killed.append(next(one.pid for one in cluster.workers.values() if one.worker_address == busy.address))
+                os.kill(killed[0], signal.SIGKILL)
+
+        arguments = night.root / "science", night.library, tmp_path
+        report = reduce(*arguments, coadd=True, scheduler=cluster.scheduler_address, progress=kill_a_busy_worker)
+    assert killed
+    assert not report.failures
+    shutil.rmtree(tmp_path / ".checksums")
+    assert contents(tmp_path) == contents(night.root / "reduced")

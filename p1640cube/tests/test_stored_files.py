@@ -1,0 +1,88 @@
+"""The files in ``data/`` were written by released versions. Never write them again: add those of a new format."""
+
+import dataclasses
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.nddata import CCDData
+
+from p1640cube import Instrument, P1640Error, extract_cube, read, read_instrument, reduce, synthetic_image, write
+
+from .helpers import observed
+
+STORED = Path(__file__).parent / "data" / "format1"
+SOLUTION = next(STORED.glob("solution_*.asdf"), None)
+
+
+def test_a_solution_round_trips(optics, tmp_path):
+    write(optics, tmp_path / "solution.asdf")
+    back = read(tmp_path / "solution.asdf")
+    for first, second in (optics, back), (optics.psf, back.psf):
+        for field in dataclasses.fields(first):
+            if field.name != "psf":
+                np.testing.assert_equal(getattr(second, field.name), getattr(first, field.name))
+
+
+def test_plain_asdf_opens_a_solution(night):
+    code = "import asdf, sys; print(asdf.open(sys.argv[1])['solution'].trace(1.37)[0].shape)"
+    output = subprocess.run([sys.executable, "-c", code, night.solution], capture_output=True, text=True, check=True)
+    assert (output.stdout.strip(), output.stderr) == ("(52, 52)", "")
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda data: data[: len(data) // 2], "is damaged"),
+        (lambda data: data[:300], "is damaged"),
+        (lambda data: data[:-5000] + b"\1\2\3\4" + data[-4996:], "is damaged"),
+        (lambda data: data.replace(b"  water:", b"  wader:"), "is damaged.*water"),
+        (lambda data: data.replace(b"solution-1.0.0", b"solution-2.0.0"), "upgrade p1640cube"),
+        (lambda data: b"", "not an ASDF file"),
+    ],
+)
+def test_a_damaged_or_newer_solution_is_a_clear_error(night, tmp_path, damage, cause):
+    (tmp_path / "bad.asdf").write_bytes(damage(night.solution.read_bytes()))
+    with pytest.raises(P1640Error, match=rf"bad\.asdf: .*{cause}"):
+        read(tmp_path / "bad.asdf")
+
+
+def test_a_newer_fits_file_is_a_clear_error(night, tmp_path):
+    fits.setval(path := shutil.copy(night.cubes["disc"], tmp_path), "P1640FMT", value=2)
+    with pytest.raises(P1640Error, match="upgrade p1640cube"):
+        read(path)
+
+
+def test_an_image_opens_as_ccddata(night):
+    path = night.cubes["disc"].with_name("sim_0013_image.fits")
+    ours, theirs = read(path), CCDData.read(path)
+    assert (theirs.unit, theirs.mask.sum()) == ("adu/s", ours.mask.sum())
+    assert np.array_equal(theirs.uncertainty.array, ours.uncertainty.array, equal_nan=True)
+
+
+def test_an_instrument_file_changes_only_what_it_names(tmp_path):
+    (path := tmp_path / "ours.toml").write_text('name = "Épi"\n[sky]\nplate_scale = 25\n', encoding="utf-16")
+    instrument = read_instrument(path)
+    assert (instrument.name, instrument.sky.plate_scale, instrument.lattice) == ("Épi", 25, Instrument().lattice)
+    write(instrument, tmp_path / "all.toml")
+    assert read(tmp_path / "all.toml") == instrument
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("[lattice]\npich = 9", "did you mean pitch"),
+        ("[lattice]\npitch = 'wide'", "lattice.pitch must be float"),
+        ("[detector]\nshape = [100000, 100000]", "128 to 8192"),
+        ("[lattice]\nshape = [5000, 5000]", "the limit is"),
+        ("[sky\n", "not valid TOML"),
+    ],
+)
+def test_a_wrong_instrument_file_names_the_setting(tmp_path, text, cause):
+    (tmp_path / "ours.toml").write_text(text)
+    with pytest.raises(P1640Error, match=rf"ours\.toml: .*{cause}"):
+        read_instrument(tmp_path / "ours.toml")
