@@ -14,6 +14,7 @@ _STRUCTURAL = re.compile(
     r"|MJDREF|MJD-(OBS|END)|SPECSYS"
 )
 _WARNING = re.compile(r"WARN\d+")
+MJD_ZERO = datetime(1858, 11, 17)
 
 
 def without_structure(header: Any) -> Any:
@@ -66,6 +67,14 @@ def start_time(header: Any) -> datetime:
         return datetime.fromisoformat(header["DATE-OBS"])
     except (KeyError, TypeError, ValueError):
         raise P1640Error("the header has no DATE-OBS in the form YYYY-MM-DDThh:mm:ss") from None
+
+
+def mjd_card(header: Any) -> dict[str, float]:
+    """Without this card beside DATE-OBS, wcslib warns every reader that it had to add it."""
+    try:
+        return {"MJD-OBS": (start_time(header).replace(tzinfo=None) - MJD_ZERO) / timedelta(days=1)}
+    except P1640Error:
+        return {}
 
 
 def to_card_time(time: datetime) -> str:

@@ -16,6 +16,8 @@ from .budget import BackgroundNoise, systematic_error
 
 #: A spaxel with less than this share of its signal on usable pixels is masked.
 _LEAST_COVERAGE = 0.3
+#: The last bits of a matrix product depend on the threads of BLAS, and the bytes of a cube must not.
+_DECIMALS = 8
 
 
 def offset_cards(offset: Offset, *, measured: bool) -> fits.Header:
@@ -69,8 +71,8 @@ def assemble(
         dq=on_lattice(flags, present, DQ.OFF_DETECTOR),
         syserr=syserr / amplitude,
         detpos=on_lattice(traces.coefficients[:, 0].astype(np.float32), present),
-        filters=ChannelFilters(instrument.channels.grid, response.profiles),
-        correlation=covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance))),
+        filters=ChannelFilters(instrument.channels.grid, response.profiles.round(_DECIMALS)),
+        correlation=(covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))).round(_DECIMALS),
         header=header,
         instrument=instrument,
     )

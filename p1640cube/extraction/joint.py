@@ -47,12 +47,17 @@ def fit_jointly(image: CCDData, solution: FocalPlaneSolution, traces: Traces, of
     fit.weigh(weight)
     fit.solve(gaps, _FIRST_SWEEPS)
     flux = fit.solve(residual, _FIRST_SWEEPS)
-    _reweigh(image, residual, weight)
+    rough = SmoothBackground(gaps, weight, solution.instrument.detector)
+    diffuse = wings_in(data, residual, image.mask, solution.psf, background=rough.fitted_to(residual))
+    diffuse += rough.fitted_to(residual - diffuse)
+    # So far the spectra hold all of the diffuse light but its share in the gaps.
+    _reweigh(image, residual - gaps * diffuse, weight)
+    residual -= diffuse
+    del diffuse
     fit.weigh(weight)
 
     smooth = SmoothBackground(gaps, weight, solution.instrument.detector)
     enough = _OF_NOISE**2 * flux.size + _OF_SIGNAL**2 * _weighted_squares(data, weight)
-    residual -= wings_in(data, residual, image.mask, solution.psf, background=smooth.fitted_to(residual))
     sweeps, converged = _FIRST_SWEEPS, False
     while not converged and sweeps < _MOST_SWEEPS:
         residual -= smooth.fitted_to(residual)

@@ -116,13 +116,14 @@ class FocalPlaneSolution:
         Returns
         -------
         `~astropy.table.QTable`
-            One row for each, with its indices ``i`` and ``j``, the maps and the bends.
+            One row for each, with its indices ``i`` and ``j``, the maps, and the bends ``bend_x2`` to ``bend_y3``.
         """
         from astropy.table import QTable
 
         j, i = np.nonzero(np.isfinite(self.x))
-        columns = {"i": i, "j": j} | {name: getattr(self, name)[j, i] for name in _MAPS} | {"bends": self.bends.T[i, j]}
-        units = {"x": "pix", "y": "pix", "height": "pix", "bends": "pix", "background": "adu / s"}
+        bends = dict(zip(("bend_x2", "bend_x3", "bend_y2", "bend_y3"), self.bends[:, j, i], strict=True))
+        columns = {"i": i, "j": j} | {name: getattr(self, name)[j, i] for name in _MAPS} | bends
+        units = dict.fromkeys(("x", "y", "height", *bends), "pix") | {"background": "adu / s"}
         return QTable(columns, units=units, meta={**self.meta, "reference_um": self.instrument.channels.reference})
 
 

@@ -4,7 +4,6 @@ import contextlib
 import re
 import warnings
 from collections.abc import Iterator
-from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from astropy.utils.exceptions import AstropyUserWarning
 from astropy.wcs import WCS, FITSFixedWarning
 
 from ..errors import P1640Error, about
-from ..headers import start_time, without_structure
+from ..headers import mjd_card, without_structure
 from ..instrument import Instrument
 from ..spectra.conversion import deviation, unusable
 from ..spectra.filters import ChannelFilters
@@ -43,9 +42,7 @@ def array_cards(data: NDData) -> fits.Header:
         cards["CUNIT3"] = "um"
         for name in ("CRVAL3", "CDELT3"):
             cards[name] = round(cards[name] * 1e6, 12), cards.comments[name].replace("[m]", "[um]")
-    # Without this card wcslib warns every reader that it had to add it.
-    with contextlib.suppress(P1640Error):
-        cards["MJD-OBS"] = (start_time(data.meta).replace(tzinfo=None) - datetime(1858, 11, 17)) / timedelta(days=1)
+    cards.update(mjd_card(data.meta))
     if data.unit is not None:
         cards["BUNIT"] = unit_text(data.unit)
     return cards

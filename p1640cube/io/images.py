@@ -15,7 +15,7 @@ from astropy.utils.exceptions import AstropyUserWarning
 from ..detector.dark import MasterDark
 from ..detector.rates import RATE
 from ..errors import P1640Error, about
-from ..headers import without_structure
+from ..headers import mjd_card, without_structure
 from .atomic import PathLike, atomic_path
 from .products import check_format, stamp
 
@@ -130,7 +130,7 @@ def _read_ccd(path: PathLike, kind: str) -> CCDData:
 
 def _primary(data: np.ndarray, header: fits.Header, kind: str, unit: str) -> fits.PrimaryHDU:
     hdu = fits.PrimaryHDU(np.asarray(data, ">f4"), without_structure(header))
-    hdu.header["BUNIT"] = unit
+    hdu.header.update(mjd_card(header), BUNIT=unit)
     stamp(hdu.header, kind)
     return hdu
 

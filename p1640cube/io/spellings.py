@@ -4,12 +4,13 @@ import math
 import re
 from datetime import datetime, timedelta
 
+from ..headers import MJD_ZERO
+
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = re.compile(
     r"(?<![\d:+-])T?(?P<h>\d\d?):(?P<m>\d\d)(?::(?P<s>\d\d?(?:[.,]\d*)?))?\s*(?P<half>[AP]M)?\s*(?:Z|UTC?|GMT)?"
     r"\s*(?:(?P<sign>[+-])(?P<zh>\d\d):?(?P<zm>\d\d)?)?"
 )
-_MJD_ZERO = datetime(1858, 11, 17)
 _DATE_FORM = "write it as YYYY-MM-DDThh:mm:ss"
 
 
@@ -65,7 +66,7 @@ def date(value: object) -> tuple[datetime, bool]:
     text = str(value).strip().upper()
     if re.fullmatch(r"(24)?[3-9]\d{4}(\.\d*)?", text):
         days = float(text) - (2400000.5 if float(text) > 1e6 else 0)
-        return _MJD_ZERO + timedelta(days=days), "." in text
+        return MJD_ZERO + timedelta(days=days), "." in text
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)(?=$|\D|\d{6})", r"\1-\2-\3 ", text)
     text = re.sub(r"(?<=\d) ?[T_ ](\d\d)[-.]?(\d\d)[-.]?(\d\d)(?!\d)", r" \1:\2:\3", text)
     text = re.sub(r"^(\d{4}-\d\d-\d\d)[-:](?=\d\d:)", r"\1 ", text)

@@ -39,7 +39,7 @@ def watch_folders(batch: Batch) -> None:
         while True:
             watcher.poll(time.monotonic())
             time.sleep(_POLL_SECONDS)
-    for path in watcher.waiting:
+    for path in watcher.waiting.keys() - batch.outcomes.keys():
         logger.info("%s was not complete, and is left for the next run.", path)
 
 

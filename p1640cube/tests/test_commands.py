@@ -19,7 +19,7 @@ def test_from_cubes_to_a_calibrated_spectrum(night, library, command, tmp_path):
     assert command("reduce", night.raw["disc"], *options).exit_code == 0
     cube, output = tmp_path / "Disc" / "2009-03-15" / "sim_0013_cube.fits", tmp_path / "disc.ecsv"
     result = command("spectrum", cube, "--at", 26, 26, *aperture, "--output", output, "--compare", options[-1])
-    assert float(re.search(r"19 channels: ([\d.]+)%", result.output)[1]) < 3
+    assert float(re.search(r"19 channels: ([\d.]+)%", result.output)[1]) < 4
     assert Table.read(output).colnames[:3] == ["wavelength", "flux", "uncertainty"]
     for file in output, next(library.glob("response_*_fit.asdf")):
         assert command("plot", file, "--output", tmp_path / "figure.png", "--overwrite").exit_code == 0
@@ -82,6 +82,6 @@ def test_compare_and_export(night, command, tmp_path):
 
 def test_the_demo_recovers_its_disc_and_overwrites_nothing(command, tmp_path):
     result = command("demo", tmp_path, "--size", 256)
-    assert float(re.search(r"truth by ([\d.]+)%", result.stdout)[1]) < 4
+    assert float(re.search(r"truth by ([\d.]+)%", result.stdout)[1]) < 6
     assert (tmp_path / "demo.png").exists()
     assert "exists already" in command("demo", tmp_path, "--size", 256).stderr

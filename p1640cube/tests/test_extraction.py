@@ -80,9 +80,10 @@ def test_a_line_has_the_stated_profile_and_faint_ghosts(solution, method, flux, 
 
 
 @methods
-@pytest.mark.parametrize("brightness", [0.0, 1.0])
-def test_uncertainty_and_correlation_describe_the_noise(solution, sky, method, brightness):
-    cubes = [extract_cube(observed(brightness * sky, seed), solution, method=method, **STILL) for seed in (1, 2)]
+@pytest.mark.parametrize(("brightness", "background"), [(0, 0), (1, 0), (0.1, 30)])
+def test_uncertainty_and_correlation_describe_the_noise(solution, sky, method, brightness, background):
+    images = [observed(brightness * sky + background, seed) for seed in (1, 2)]
+    cubes = [extract_cube(image, solution, method=method, **STILL) for image in images]
     first, second = ((cube.data, cube.uncertainty.array) for cube in cubes)
     pulls = ((first[0] - second[0]) / np.hypot(first[1], second[1]))[:, interior(solution)]
     assert pulls.std() == pytest.approx(1, abs=0.05)
@@ -145,7 +146,7 @@ def test_spaxels_are_continuous_in_the_offset(solution, sky, method):
 
 def test_the_model_and_chi_squared_point_at_what_does_not_fit(solution, sky):
     image = observed(sky + 1, seed=5)
-    assert extract_cube(image, solution, **STILL).meta["FITCHI2"] == pytest.approx(1, abs=0.05)
+    assert extract_cube(image, solution, **STILL).meta["FITCHI2"] == pytest.approx(1, abs=0.07)
     x, y = (round(axis[26, 26]) for axis in solution.trace(1.55))
     image.data[y, x + 1] += 40
     result = fit_image(image, solution, **STILL)

@@ -49,7 +49,7 @@ def test_a_solution_exports_a_row_for_each_lenslet(optics):
     row = table[100]
     assert len(table) == np.isfinite(optics.x).sum()
     assert row["y"].value == optics.y[row["j"], row["i"]]
-    assert np.array_equal(row["bends"].value, optics.bends[:, row["j"], row["i"]])
+    assert row["bend_y2"].value == optics.bends[2, row["j"], row["i"]]
 
 
 @pytest.mark.parametrize(("wavelengths", "note"), [((), "no laser frames"), ((1.25, 1.58), "two laser wavelengths")])

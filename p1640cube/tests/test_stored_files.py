@@ -11,9 +11,7 @@ import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData
 
-from p1640cube import Instrument, P1640Error, extract_cube, read, read_instrument, reduce, synthetic_image, write
-
-from .helpers import observed
+from p1640cube import Instrument, P1640Error, read, read_instrument, write
 
 STORED = Path(__file__).parent / "data" / "format1"
 SOLUTION = next(STORED.glob("solution_*.asdf"), None)
