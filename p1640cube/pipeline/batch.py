@@ -49,8 +49,10 @@ class Batch:
         return (plan if isinstance(plan, Outcome) else reduce_exposure(plan) for plan in plans)
 
     def record(self, outcome: Outcome) -> None:
-        self.outcomes[outcome.source] = announced(outcome)
         self.log.add(outcome)
+        self.outcomes[outcome.source] = outcome
+        # Last, so that a Ctrl-C that answers the message loses nothing.
+        announced(outcome)
 
     def forget(self, source: Path) -> None:
         self.outcomes.pop(source, None)

@@ -34,7 +34,8 @@ def python(*arguments, **environment):
 def test_the_public_names_are_documented_and_take_options_by_keyword():
     assert p1640cube.__all__ == PUBLIC.split()
     for name in p1640cube.__all__:
-        assert inspect.getdoc(item := getattr(p1640cube, name)), name
+        item = getattr(p1640cube, name)
+        assert inspect.getdoc(item), name
         if inspect.isfunction(item):
             parameters = inspect.signature(item).parameters.values()
             options = [one.name for one in parameters if one.default is not one.empty and one.kind != one.KEYWORD_ONLY]

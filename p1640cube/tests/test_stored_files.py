@@ -10,11 +10,43 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData
+from astropy.table import Table
 
-from p1640cube import Instrument, P1640Error, read, read_instrument, write
+from p1640cube import Instrument, P1640Error, read, read_instrument, reduce, simulate_night, write
 
-STORED = Path(__file__).parent / "data" / "format1"
-SOLUTION = next(STORED.glob("solution_*.asdf"), None)
+
+@pytest.fixture
+def format1(tmp_path):
+    """A library, products and spectra of a 128-pixel detector, from version 1.0.0."""
+    shutil.unpack_archive(Path(__file__).parent / "data" / "format1.tar.xz", tmp_path, filter="data")
+    return tmp_path
+
+
+def test_files_of_format_1_open_whole(format1):
+    opened = {path.name: read(path) for path in format1.rglob("*.*") if path.name != "night_log.ecsv"}
+    solution, response = opened["solution_20090315T041620.asdf"], opened["response_20090315T041936_fit.asdf"]
+    assert np.array(solution.trace(1.25))[:, 11, 11] == pytest.approx([64.000274, 67.362450])
+    assert (solution.psf.image(1.4)[2].max(), solution.water) == pytest.approx((0.2429513, 3.922704))
+    assert (*response.values[[3, 15]], response.scale) == pytest.approx((0.9034236, 1.4382281, 1.1555356e16))
+    for name in ("spectrum.ecsv", "spectrum.fits"):
+        assert (opened[name].data[15], opened[name].meta["covariance"].shape) == (pytest.approx(2633.017), (23, 23))
+    cube = opened["sim_0012_cube.fits"]
+    with fits.open(next(format1.rglob("*_cube.fits"))) as hdus:
+        parts = {"PRIMARY": cube.data, "UNCERT": cube.uncertainty.array, "MASK": cube.mask, "DQ": cube.dq}
+        for name, values in (
+            parts | {"SYSERR": cube.syserr, "DETPOS": cube.detpos, "CORREL": cube.correlation}
+        ).items():
+            np.testing.assert_equal(values, hdus[name].data)
+        np.testing.assert_equal(cube.filters.profiles.T, hdus["FILTERS"].data["PROFILE"])
+    assert cube.instrument == opened["instrument.toml"]
+
+
+def test_a_library_and_a_log_of_format_1_still_serve(format1, tiny):
+    simulate_night(format1 / "raw", instrument=tiny)
+    raw, output = format1 / "raw" / "science" / "sim_0014.fits", format1 / "reduced"
+    cube = read(reduce(raw, format1 / "library", output, response=True).products[0])
+    assert cube.meta["FITCHI2"] < 3
+    assert list(Table.read(output / "night_log.ecsv")["object"]) == ["Standard", "Occulted"]
 
 
 def test_a_solution_round_trips(optics, tmp_path):
