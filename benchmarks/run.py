@@ -50,10 +50,10 @@ class Bench:
         self.short += [name] if "SHORT" in verdict else []
         print(f"{name:48} {value:8.3f} {unit:3} {verdict:18} {note}", flush=True)
 
-    def stage(self, name: str, raw: Path, **environment: object) -> tuple[Run, str]:
+    def stage(self, name: str, raw: Path, **environment: object) -> tuple[Run, dict]:
         result = run(HERE / "stages.py", name, raw, self.library, self.work, **environment)
         figures = json.loads(result.output.splitlines()[-1])
-        return result._replace(seconds=figures["seconds"]), figures["digest"]
+        return result._replace(seconds=figures["seconds"]), figures
 
     def calibrate(self, **environment: object) -> Run:
         shutil.rmtree(self.library, ignore_errors=True)
@@ -97,8 +97,9 @@ class Bench:
             (one, first), (two, second) = (
                 self.stage(name, self.science[0], NUMBA_NUM_THREADS=count) for count in (1, 2)
             )
-            same = "identical" if first == second else "DIFFERENT"
-            note = f"{two.gigabytes:.2f} GB; {one.seconds / two.seconds:.2f} x one thread; {same} results"
+            same = "identical" if first["digest"] == second["digest"] else "DIFFERENT"
+            kernels = f", its kernels {first['kernels'] / second['kernels']:.2f} x" if second["kernels"] else ""
+            note = f"{two.gigabytes:.2f} GB; {one.seconds / two.seconds:.2f} x one thread{kernels}; {same} results"
             self.show(f"Stage {name}, two threads", two.seconds, note=note)
 
     def scaling(self, night: Path) -> None:

@@ -7,10 +7,12 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import p1640cube
+from p1640cube import kernels
 
 
 def stcal_fit(ramp: p1640cube.Ramp) -> Callable[[], np.ndarray]:
@@ -42,29 +44,50 @@ def prepared(stage: str, raw: Path, library: Path, scratch: Path) -> Callable[[]
     darks = sorted(library.glob("dark_*.fits"), key=lambda path: path.stat().st_size)
     dark = next(dark for dark in map(p1640cube.read, darks) if len(dark) >= len(mapped.data))
     flat, solution = (p1640cube.read(next(library.glob(pattern))) for pattern in ("flat_*.fits", "solution_*.asdf"))
+    image = p1640cube.fit_ramp(mapped, dark, flat=flat)
     if stage == "ramp":
         return lambda: p1640cube.fit_ramp(mapped, dark, flat=flat).data
-    image = p1640cube.fit_ramp(mapped, dark, flat=flat)
     offset = p1640cube.register(image, solution)
     if stage == "register":
         return lambda: p1640cube.register(image, solution).dy
+    cube = p1640cube.extract_cube(image, solution, method="weighted", offset=offset)
     if stage in ("weighted", "fit"):
         return lambda: p1640cube.extract_cube(image, solution, method=stage, offset=offset).data
-    cube = p1640cube.extract_cube(image, solution, method="weighted", offset=offset)
     return lambda: [
         p1640cube.write(item, scratch / f"{n}.fits", overwrite=True) for n, item in enumerate((image, cube))
     ]
 
 
+def timed_kernels() -> list[float]:
+    """A list to which the duration of every threaded call of a kernel is added."""
+    durations, original = [], kernels.in_threads
+
+    def timed(*arguments: Any) -> list:
+        start = time.perf_counter()
+        results = original(*arguments)
+        durations.append(time.perf_counter() - start)
+        return results
+
+    for name, module in list(sys.modules.items()):
+        if name.startswith("p1640cube.") and vars(module).get("in_threads") is original:
+            module.in_threads = timed
+    return durations
+
+
 def main(stage: str, *paths: str) -> None:
-    work, seconds = prepared(stage, *map(Path, paths)), []
+    work, seconds, in_kernels = prepared(stage, *map(Path, paths)), [], []
+    durations = timed_kernels()
     while len(seconds) < 3 or (sum(seconds) < 3 and len(seconds) < 15):
         result = None
+        durations.clear()
         start = time.perf_counter()
         result = work()
         seconds.append(time.perf_counter() - start)
+        in_kernels.append(sum(durations))
     digest = hashlib.sha256(np.ascontiguousarray(result, float if np.ndim(result) < 2 else None)).hexdigest()
-    print(json.dumps({"seconds": statistics.median(seconds), "digest": digest}))
+    print(
+        json.dumps({"seconds": statistics.median(seconds), "kernels": statistics.median(in_kernels), "digest": digest})
+    )
 
 
 if __name__ == "__main__":

@@ -110,7 +110,8 @@ def _penalise(band: np.ndarray, floor: float, penalties: np.ndarray) -> None:
     pieces = len(band)
     penalties[0], penalties[pieces - 1] = RIDGE * floor, 0
     for k in range(1, pieces - 1):
-        penalties[k] = STIFFNESS * max(min(band[k - 1, 0], band[k, 0], band[k + 1, 0]), floor)
+        # Beside a dark stretch, whose pixels weigh most, a weaker penalty would let a bright spectrum ring.
+        penalties[k] = STIFFNESS * max((band[k - 1, 0] + band[k, 0] + band[k + 1, 0]) / 3, floor)
     for k in range(1, pieces - 1):
         penalty = penalties[k]
         band[k - 1, 0] += penalty
