@@ -1,5 +1,5 @@
 """
-PSF-weighted sums over 3 × 3 pixels (paper Eqs. 11 and 12).
+PSF-weighted sums over 3 × 3 pixels (paper Eqs. 20 to 22).
 
 The box is centred on the exact position, so its edge cuts through pixels, which count in part. A box of whole
 pixels would jump, and change a spaxel by up to 30 %, when the offset changes by a thousandth of a pixel.

@@ -1,4 +1,4 @@
-"""Where an exposure shows the lattice best, and its shift there by cross-correlation (paper Eqs. 6 and 7)."""
+"""Where an exposure shows the lattice best, and its shift there by cross-correlation (paper Eqs. 15 and 16)."""
 
 import numpy as np
 from astropy.nddata import CCDData

@@ -1,4 +1,4 @@
-"""The detector image that a solution predicts (paper §3.4)."""
+"""The detector image that a solution predicts (paper Eqs. 10 to 14)."""
 
 import numpy as np
 

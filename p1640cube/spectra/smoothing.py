@@ -1,4 +1,4 @@
-"""Bringing a reference spectrum to the resolution of a cube (Eqs. 14 and 15 of the paper, made continuous)."""
+"""Bringing a reference spectrum to the resolution of a cube (Eqs. 23 and 24 of the paper, made continuous)."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass

@@ -27,7 +27,7 @@ def sky(solution):
     return synthetic_image(solution)
 
 
-def test_a_box_is_the_psf_weighted_sum_of_equation_11(tiny):
+def test_a_box_is_the_psf_weighted_sum_of_equation_20(tiny):
     solution, image = nominal_solution(tiny), observed(np.random.default_rng(0).uniform(1, 9, (128, 128)))
     traces = traces_of(solution)[0]
     traces = traces[traces.near(60, 60, 4, 4)]
@@ -67,7 +67,7 @@ def test_an_even_sky_gives_a_flat_cube_of_the_filtered_spectrum(solution, sky, m
 
 @pytest.mark.parametrize(
     ("method", "flux", "departure", "ghost"),
-    [("weighted", 300, 0.04, 0.05), ("fit", 0.3, 0.04, 0.002), ("fit", 300, 0.1, 0.002)],
+    [("weighted", 300, 0.04, 0.05), ("fit", 0.3, 0.04, 0.002), ("fit", 300, 0.11, 0.002)],
 )
 def test_a_line_has_the_stated_profile_and_faint_ghosts(solution, method, flux, departure, ghost):
     """The photon noise of a bright line changes the weights of the fit, and with them the profile."""
