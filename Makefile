@@ -31,6 +31,7 @@ lint: $(VENV)/has-lint
 docs: $(VENV)/has-docs
 	rm -rf $(DOCS) docs/api
 	$(BIN)/p1640cube demo $(DOCS)/demo --size 512
+	$(BIN)/python docs/figures.py $(DOCS)/demo $(DOCS)/figures
 	$(BIN)/sphinx-build -q -W --keep-going -b html -d $(DOCS)/doctrees docs $(DOCS)/html
 	$(BIN)/sphinx-build -W --keep-going -b doctest -d $(DOCS)/doctrees docs $(DOCS)/doctest \
 		$(filter-out docs/api.rst,$(wildcard docs/*.rst))

@@ -1,5 +1,6 @@
 """Sphinx settings. Build with ``make docs``, which first makes the demo folder that the examples run in."""
 
+import sys
 from pathlib import Path
 
 from sphinx_astropy.conf.v1 import *  # noqa: F403
@@ -21,10 +22,6 @@ automodapi_inheritance_diagram = False
 # pytest-doctestplus would replace the directives of Sphinx's own doctest builder.
 extensions = [name for name in extensions if "doctestplus" not in name] + ["sphinx.ext.doctest", "sphinx_click"]
 
-# Each page gets its own copy of the demo folder, so that its examples may write files.
-doctest_global_setup = f"""
-import os as _os, shutil as _shutil, tempfile as _tempfile
-_home, _scratch = _os.getcwd(), _tempfile.TemporaryDirectory()
-_os.chdir(_shutil.copytree({str(Path(__file__).parent / "_build" / "demo")!r}, _os.path.join(_scratch.name, "demo")))
-"""
-doctest_global_cleanup = "_os.chdir(_home); _scratch.cleanup()"
+sys.path.insert(0, str(Path(__file__).parent))
+doctest_global_setup = "import examples, os; _home, _scratch = os.getcwd(), examples.enter_demo()"
+doctest_global_cleanup = "os.chdir(_home); _scratch.cleanup()"
