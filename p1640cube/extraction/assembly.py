@@ -8,6 +8,7 @@ from ..focalplane.offset import Offset
 from ..focalplane.probes import LinearResponse
 from ..focalplane.solution import FocalPlaneSolution
 from ..focalplane.traces import Traces, on_lattice, traces_of
+from ..kernels import at, kernel, over_range
 from ..spectra.build import build_cube
 from ..spectra.cube import Cube
 from ..spectra.filters import ChannelFilters
@@ -16,6 +17,7 @@ from .budget import BackgroundNoise, systematic_error
 
 #: A spaxel with less than this share of its signal on usable pixels is masked.
 _LEAST_COVERAGE = 0.3
+_OFF_DETECTOR, _UNUSABLE = int(DQ.OFF_DETECTOR), int(DQ.DEAD_LENSLET | DQ.OFF_DETECTOR)
 #: The last bits of a matrix product depend on the threads of BLAS, and the bytes of a cube must not.
 _DECIMALS = 8
 
@@ -45,15 +47,11 @@ def assemble(
 ) -> Cube:
     """``header`` holds the ``METHOD`` and the `offset_cards`."""
     instrument, present = solution.instrument, traces_of(solution)[1]
-    inherited = solution.quality[present].astype(np.uint16) & np.uint16(DQ.DEAD_LENSLET | DQ.POOR_SOLUTION)
-    flags, amplitude = spectra.flags | inherited, solution.amplitude[present].astype(np.float32)
-    usable = (spectra.coverage >= _LEAST_COVERAGE) & ((flags & np.uint16(DQ.DEAD_LENSLET | DQ.OFF_DETECTOR)) == 0)
-    flux, deviation, coverage = (
-        on_lattice(np.where(usable & (amplitude > 0), values, np.float32(np.nan)), present)
-        for values in (spectra.flux, np.sqrt(spectra.variance), spectra.coverage)
-    )
-    syserr = systematic_error(flux, coverage, solution, header["METHOD"], header["OFFERRY"])
+    maps = BoxSums(*(np.empty((len(part), *present.shape), part.dtype) for part in spectra))
+    inherited = solution.quality.astype(np.uint16) & np.uint16(DQ.DEAD_LENSLET | DQ.POOR_SOLUTION)
     amplitude = solution.amplitude.astype(np.float32)
+    over_range(_lay_out, len(maps.flux), spectra, present, inherited, amplitude, maps, chunk=4)
+    syserr = systematic_error(maps.flux, maps.coverage, solution, header["METHOD"], header["OFFERRY"])
     shared = background.variance * np.outer(response.constant, response.constant)
     covariance = response.covariance + shared
     share = float(np.trace(shared) / np.trace(covariance))
@@ -64,15 +62,44 @@ def assemble(
             round(header.get("DARKVAR", 0) / header["READVAR"], 4),
             "master dark's share of unlit variance",
         )
+    flux, deviation = maps.flux, np.sqrt(maps.variance, out=maps.variance)
+    flux /= amplitude
+    syserr /= amplitude
+    deviation /= amplitude * np.float32(np.sqrt(1 - share))
     return build_cube(
-        flux / amplitude,
-        deviation / (amplitude * np.float32(np.sqrt(1 - share))),
-        np.isnan(flux),
-        dq=on_lattice(flags, present, DQ.OFF_DETECTOR),
-        syserr=syserr / amplitude,
+        flux,
+        deviation,
+        dq=maps.flags,
+        syserr=syserr,
         detpos=on_lattice(traces.coefficients[:, 0].astype(np.float32), present),
         filters=ChannelFilters(instrument.channels.grid, response.profiles.round(_DECIMALS)),
         correlation=(covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))).round(_DECIMALS),
         header=header,
         instrument=instrument,
     )
+
+
+@kernel
+def _lay_out(
+    first: int,
+    last: int,
+    spectra: BoxSums,
+    present: np.ndarray,
+    inherited: np.ndarray,
+    amplitude: np.ndarray,
+    maps: BoxSums,
+) -> None:
+    """From ``[channel, lenslet]`` to ``[channel, j, i]``, with NaN for all that is unusable."""
+    places = np.flatnonzero(present)
+    inherited, amplitude = inherited.ravel(), amplitude.ravel()
+    for k in range(first, last):
+        flux, variance, coverage, flags = spectra.flux[k], spectra.variance[k], spectra.coverage[k], spectra.flags[k]
+        flux_map, variance_map, coverage_map = maps.flux[k].ravel(), maps.variance[k].ravel(), maps.coverage[k].ravel()
+        flag_map = maps.flags[k].ravel()
+        flux_map[:], variance_map[:], coverage_map[:], flag_map[:] = np.nan, np.nan, np.nan, _OFF_DETECTOR
+        for n in range(len(places)):
+            place = at(places[n])
+            flag_map[place] = bits = flags[n] | inherited[place]
+            lit = coverage[n] >= _LEAST_COVERAGE and not bits & _UNUSABLE and amplitude[place] > 0
+            if lit and abs(flux[n]) < np.inf and 0 <= variance[n] < np.inf:
+                flux_map[place], variance_map[place], coverage_map[place] = flux[n], variance[n], coverage[n]

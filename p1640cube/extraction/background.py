@@ -25,7 +25,7 @@ class SmoothBackground:
 
         self._gaps, self._weight = gaps, weight
         axes = [_axis(side, parts) for side, parts in zip(detector.shape, detector.amplifiers, strict=True)]
-        self._edges, self._hats = [edges for edges, _ in axes], [hats for _, hats in axes]
+        self._edges, self._hats = [edges for edges, _ in axes], [sparse.csr_array(hats) for _, hats in axes]
         coarse = [np.add.reduceat(hats, edges[:-1]) / np.diff(edges)[:, None] for edges, hats in axes]
         self._design = sparse.kron(*map(sparse.csr_array, coarse), format="csr")
         normal = self._design.T @ (self._design * self._block_sums(gaps)[:, None])
@@ -48,7 +48,8 @@ class SmoothBackground:
         """The background that is still in a residual image."""
         along_y, along_x = self._hats
         knots = self._solver.solve(self._design.T @ self._block_sums(residual))
-        return along_y @ knots.reshape(along_y.shape[1], -1).astype(np.float32) @ along_x.T
+        # Sparse products, because the last bits of dense ones depend on the threads of BLAS.
+        return along_y @ (along_x @ knots.reshape(along_y.shape[1], -1).astype(np.float32).T).T
 
 
 def _axis(side: int, amplifiers: int) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,8 @@ from ..focalplane.solution import FocalPlaneSolution
 from ..focalplane.stamps import make_stamp
 from ..focalplane.traces import Traces, traces_of
 from ..focalplane.windows import field_terms
-from ..kernels import at, kernel, over_range
+from ..kernels import at, inlined, kernel, over_range
+from ..vectors import LANES, filled, load, load_square, summed
 
 _REPAIRED, _OFF_DETECTOR = int(DQ.REPAIRED), int(DQ.OFF_DETECTOR)
 
@@ -38,15 +39,16 @@ class Boxes:
     """The boxes of all channels along some traces."""
 
     def __init__(self, solution: FocalPlaneSolution, traces: Traces, *, mean_psf: bool = False) -> None:
-        self._x, self._y = traces.points(solution.instrument.channels.centres).astype(np.float32)
+        points = traces.points(solution.instrument.channels.centres, np.float32)
+        self._x, self._y = np.ascontiguousarray(points.swapaxes(1, 2))
         self._tables = _tables(solution)
-        self._terms = field_terms(self._x, self._y, self._tables.shape[3], solution.instrument.detector.shape)
+        self._terms = field_terms(self._x.T, self._y.T, self._tables.shape[3], solution.instrument.detector.shape)
         if mean_psf:
             self._terms[:, 1:] = 0
 
     def sums(self, pixels: Pixels, background: np.ndarray | float = 0.0) -> BoxSums:
         """Flux in a step of the channels, above each lenslet's background. Masked pixels are left out."""
-        count, channels = self._x.shape
+        channels, count = self._x.shape
         sums = BoxSums(*(np.empty((channels, count), dtype) for dtype in (*[np.float32] * 3, np.uint16)))
         levels = np.full(count, background, np.float32)
         over_range(_sum_boxes, count, self._tables, self._x, self._y, self._terms, pixels, levels, sums)
@@ -97,30 +99,42 @@ def _sum_boxes(
 ) -> None:
     data, deviation, mask, pixel_flags = pixels
     flux, variance, coverage, flags = sums
-    stamp, count, (rows, columns) = np.empty(32, np.float32), x.shape[1], data.shape
-    for n in range(first, last):
-        for k in range(count):
-            before, after = max(k - 1, 0), min(k + 1, count - 1)
-            make_stamp(tables, k, x[n, k], y[n, k], terms, n, stamp)
-            left, bottom = int(np.floor(x[n, k])) - 1, int(np.floor(y[n, k])) - 1
-            total = squares = whole = seen = np.float32(0)
-            bits = 0 if -0.5 <= x[n, k] < columns - 0.5 and -0.5 <= y[n, k] < rows - 0.5 else _OFF_DETECTOR
-            for row in range(4):
-                for column in range(4):
-                    weight, j, i = stamp[4 * row + column], bottom + row, left + column
-                    expected = weight * stamp[16 + 4 * row + column]
-                    whole += expected
-                    found = _REPAIRED
-                    if at(j) < at(rows) and at(i) < at(columns):
-                        found = pixel_flags[at(j), at(i)]
-                        if mask[at(j), at(i)]:
-                            found |= _REPAIRED
-                        else:
-                            total += weight * (data[at(j), at(i)] - background[n])
-                            squares += (weight * deviation[at(j), at(i)]) ** 2
-                            seen += expected
-                    if found and abs(i - x[n, k]) <= 1.5 and abs(j - y[n, k]) <= 1.5:
-                        bits |= found
-            scale = abs(y[n, after] - y[n, before]) / (after - before) / seen
-            flux[k, n], variance[k, n] = total * scale, squares * scale * scale
+    stamp, count, (rows, columns) = np.empty((1, 2 * LANES), np.float32), len(x), data.shape
+    mended = np.empty((3, LANES), np.float32)
+    # One channel at a time, so that its tables stay in the cache.
+    for k in range(count):
+        before, after = max(k - 1, 0), min(k + 1, count - 1)
+        for n in range(first, last):
+            make_stamp(tables, k, x[k, n], y[k, n], terms, n, stamp, 0)
+            corner = int(np.floor(y[k, n])) - 1, int(np.floor(x[k, n])) - 1
+            inside = 0 <= corner[0] <= rows - 4 and 0 <= corner[1] <= columns - 4
+            if inside and summed(load_square(mask, corner) + load_square(pixel_flags, corner)) == 0:
+                values, errors, usable, bits = load_square(data, corner), load_square(deviation, corner), filled(1), 0
+            else:
+                bits = _flawed_box(pixels, corner, x[k, n], y[k, n], mended)
+                values, errors, usable = load(mended, (0, 0)), load(mended, (1, 0)), load(mended, (2, 0))
+            weight, continuum = load(stamp, (0, 0)), load(stamp, (0, LANES))
+            whole, weight = summed(weight * continuum), weight * usable
+            seen = summed(weight * continuum)
+            scale = abs(y[after, n] - y[before, n]) / (after - before) / seen
+            flux[k, n] = summed(weight * (values - background[n])) * scale
+            variance[k, n] = summed(weight * errors * weight * errors) * scale * scale
             coverage[k, n], flags[k, n] = seen / whole, bits
+
+
+@inlined
+def _flawed_box(pixels: Pixels, corner: tuple[int, int], x: float, y: float, out: np.ndarray) -> int:
+    """Return the spaxel's flags. The rows of ``out`` get the values, their errors and ones; zeros where unusable."""
+    data, deviation, mask, flags = pixels
+    rows, columns = data.shape
+    bits = 0 if -0.5 <= x < columns - 0.5 and -0.5 <= y < rows - 0.5 else _OFF_DETECTOR
+    for s in range(LANES):
+        j, i, found = corner[0] + s // 4, corner[1] + s % 4, _REPAIRED
+        out[0, s] = out[1, s] = out[2, s] = 0
+        if at(j) < at(rows) and at(i) < at(columns):
+            found = flags[j, i] | _REPAIRED * mask[j, i]
+            if not mask[j, i]:
+                out[0, s], out[1, s], out[2, s] = data[j, i], deviation[j, i], 1
+        if abs(i - x) <= 1.5 and abs(j - y) <= 1.5:
+            bits |= found
+    return bits

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..focalplane.solution import FocalPlaneSolution
 from ..focalplane.traces import traces_of
+from ..kernels import in_threads
 
 _NEIGHBOURS = 4
 #: The PSF is about this much longer than wide, and gives no light to speak of beyond this distance to its side.
@@ -62,9 +63,12 @@ def systematic_error(
     proportional, crosstalk = np.array(getattr(instrument.systematics, method), np.float32)
     slip = dy_error * (len(flux) - 1) / abs(instrument.lattice.height)
     error, (rows, columns) = np.empty_like(flux), flux.shape[1:]
-    for channel, plane in enumerate(flux):
+    pairs = crosstalk_pairs(solution)
+
+    def fill(channel: int) -> None:
+        plane = flux[channel]
         leak = np.zeros((rows + 2 * _NEIGHBOURS, columns + 2 * _NEIGHBOURS), np.float32)
-        for _, di, dj, source in (pair for pair in crosstalk_pairs(solution) if pair.channel == channel):
+        for _, di, dj, source in (pair for pair in pairs if pair.channel == channel):
             reached = leak[_NEIGHBOURS - dj :, _NEIGHBOURS - di :][:rows, :columns]
             np.fmax(reached, np.abs(flux[source]), out=reached)
         leak = leak[_NEIGHBOURS:-_NEIGHBOURS, _NEIGHBOURS:-_NEIGHBOURS]
@@ -73,4 +77,6 @@ def systematic_error(
         error[channel] = np.sqrt(
             ((proportional * plane) ** 2 + (crosstalk * leak) ** 2) / coverage[channel] ** 2 + moved
         )
+
+    in_threads(fill, range(len(flux)))
     return error

@@ -10,6 +10,7 @@ from ..focalplane.offset import centre_of
 from ..focalplane.patches import Box, drawn_box
 from ..focalplane.solution import FocalPlaneSolution
 from ..focalplane.traces import Traces, on_lattice, traces_of
+from ..kernels import kernel, over_range
 from .budget import BackgroundNoise
 
 _BOX_ROWS, _BOX_COLUMNS = 5, 2
@@ -21,14 +22,24 @@ GAP_NOISE = BackgroundNoise(2.7 / (2 * _BOX_ROWS * _BOX_COLUMNS * _SMOOTHING**2)
 
 def gap_background(image: CCDData, solution: FocalPlaneSolution, traces: Traces) -> np.ndarray:
     """For each lenslet, the median of its two dark boxes, smoothed by a median over its neighbours."""
-    columns, rows = np.rint(traces.coefficients[:, 0]).astype(np.int32)[..., None] + gap_pixels(solution)[:, None]
-    outside = (rows < 0) | (rows >= image.shape[0]) | (columns < 0) | (columns >= image.shape[1])
-    index = np.where(outside, 0, rows * image.shape[1] + columns)
-    local = _median(np.where(outside | image.mask.take(index), np.float32(np.nan), image.data.take(index)))
-    present = traces_of(solution)[1]
+    origins, present = np.rint(traces.coefficients[:, 0]).astype(np.int32), traces_of(solution)[1]
+    pixels = np.empty((len(traces), 2 * _BOX_ROWS * _BOX_COLUMNS), np.float32)
+    over_range(_pick, len(pixels), image.data, image.mask, origins, gap_pixels(solution), pixels)
+    local = _median(pixels)
     padded = np.pad(on_lattice(local, present), _SMOOTHING // 2, constant_values=np.nan)
     smooth = _median(sliding_window_view(padded, (_SMOOTHING, _SMOOTHING))[present].reshape(len(local), -1))
     return np.where(np.isnan(smooth), np.nan_to_num(_median(local[None])[0]), smooth)
+
+
+@kernel
+def _pick(
+    first: int, last: int, data: np.ndarray, mask: np.ndarray, origins: np.ndarray, steps: np.ndarray, out: np.ndarray
+) -> None:
+    for n in range(first, last):
+        for s in range(out.shape[1]):
+            x, y = origins[0, n] + steps[0, s], origins[1, n] + steps[1, s]
+            usable = 0 <= y < data.shape[0] and 0 <= x < data.shape[1] and not mask[y, x]
+            out[n, s] = data[y, x] if usable else np.nan
 
 
 def _median(values: np.ndarray) -> np.ndarray:

@@ -66,8 +66,8 @@ def fit_jointly(image: CCDData, solution: FocalPlaneSolution, traces: Traces, of
     combinations = _combinations(len(wavelengths))
     freedom = max(int(np.count_nonzero(weight)) - flux.size, 1)
     return JointFit(
-        flux=combinations.T.astype(np.float32) @ flux.T,
-        variance=fit.variances(combinations).T,
+        flux=np.einsum("tc,tn->cn", combinations.astype(np.float32), np.ascontiguousarray(flux.T)),
+        variance=np.ascontiguousarray(fit.variances(combinations).T),
         residual=residual,
         weight=weight,
         background_noise=smooth.noise(solution.instrument.lattice.pitch),

@@ -136,7 +136,7 @@ def _drawn(table: np.ndarray, spots: np.ndarray, shape: tuple[int, int]) -> tupl
 def _sampled(tables: list[np.ndarray], spots: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     bank = bank_of_tables(tables)
     x, y = (np.repeat(spots[:, axis, None], len(tables), axis=1) for axis in (1, 2))
-    return stamps_at(bank, windows_at(x, y, bank, shape))
+    return stamps_at(bank, windows_at(x, y, bank, shape))[..., : bank.rows * bank.width]
 
 
 def _spot_vectors(table: np.ndarray, spots: np.ndarray, shape: tuple[int, int]) -> np.ndarray:

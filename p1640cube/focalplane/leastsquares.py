@@ -8,8 +8,9 @@ one shared residual image then settle what neighbours share.
 import numpy as np
 
 from ..kernels import at, kernel, over_range
-from .stamps import Bank
-from .windows import Windows, bands_of, gather, over_bands, scatter, stamps_at
+from ..vectors import LANES, filled, load, padded, store, summed
+from .stamps import Bank, add_stamp
+from .windows import Windows, bands_of, gather, over_bands, scatter, stamps_at, window_buffers
 
 #: Penalties on second differences and on the fluxes themselves, relative to the weight of the data. They
 #: scale with that weight, so that a channel has one profile at any brightness.
@@ -21,7 +22,7 @@ class SpectraFit:
 
     def __init__(self, bank: Bank, windows: Windows) -> None:
         self.windows, self.stamps, self.bands = windows, stamps_at(bank, windows), bands_of(windows)
-        count, pieces, size = self.stamps.shape
+        (count, pieces), size = windows.x.shape, bank.rows * bank.width
         starts = windows.starts
         reach = next((d for d in range(3, pieces) if np.all(np.abs(starts[:, d:] - starts[:, :-d]) >= size)), pieces)
         self._factors = np.empty((count, pieces, reach), np.float32)
@@ -52,11 +53,10 @@ class SpectraFit:
     def variances(self, combinations: np.ndarray) -> np.ndarray:
         """``[lenslet, combination]``: the variances of ``flux @ combinations``, with the neighbours held fixed."""
         count = combinations.shape[1]
-        # Whole vectors of the processor are much faster than a ragged end.
-        padded = np.pad(combinations, ((0, 0), (0, -count % 32))).astype(np.float32)
-        out = np.empty((len(self.stamps), count), np.float32)
-        over_range(_variances, len(out), self._factors, self._penalties, padded, out)
-        return out
+        whole = np.pad(combinations, ((0, 0), (0, padded(count) - count))).astype(np.float32)
+        out = np.empty((len(self.stamps), whole.shape[1]), np.float32)
+        over_range(_variances, len(out), self._factors, self._penalties, whole, out)
+        return np.maximum(out[:, :count], 0)
 
 
 @kernel
@@ -71,22 +71,21 @@ def _factorise(
 ) -> None:
     """Fill ``factors[n, k, d]`` with Cholesky's L[k, k - d], and 1 / L[k, k] at d = 0."""
     pieces, size, reach = stamps.shape[1], stamps.shape[2], factors.shape[2]
-    starts = windows.starts
-    weights, weighted = np.empty(windows.rows * windows.width, np.float32), np.empty(size, np.float32)
+    starts, left, bottom = windows.starts, windows.left, windows.bottom
+    # The weighted stamp lies between zeros, so that a neighbour's may stick out at either end.
+    weights, weighted = window_buffers(1, windows), np.zeros(3 * size, np.float32)
     band = np.zeros((pieces, reach))
     for n in range(first, last):
-        gather(weight, windows.left[n], windows.bottom[n], windows.width, weights)
+        gather(weight, left[n], bottom[n], windows.width, windows.rows, weights, 0)
         for k in range(pieces):
-            start = at(starts[n, k])
-            for s in range(size):
-                weighted[s] = weights[start + at(s)] * stamps[n, k, s]
+            for s in range(0, size, LANES):
+                store(weighted, (size + s,), load(weights, (0, starts[n, k] + s)) * load(stamps, (n, k, s)))
             for d in range(min(reach, k + 1)):
-                shift = starts[n, k] - starts[n, k - d]
-                own, other, total = at(max(-shift, 0)), at(max(shift, 0)), np.float32(0)
-                for s in range(size - abs(shift)):
-                    total += weighted[own + at(s)] * stamps[n, k - d, other + at(s)]
-                band[k, d] = total
-        _penalise(band, _least_weight(weights, stamps[n, pieces // 2]), penalties[n])
+                shift, total = starts[n, k] - starts[n, k - d], filled(0)
+                for s in range(max(shift, 0) // LANES * LANES, size + min(shift, 0), LANES):
+                    total += load(weighted, (size + s - shift,)) * load(stamps, (n, k - d, s))
+                band[k, d] = summed(total)
+        _penalise(band, _least_weight(weights[0], stamps[n, pieces // 2]), penalties[n])
         _cholesky(band)
         for k in range(pieces):
             for d in range(reach):
@@ -96,12 +95,14 @@ def _factorise(
 @kernel
 def _least_weight(weights: np.ndarray, stamp: np.ndarray) -> np.float32:
     """What a piece would weigh if all its pixels were as noisy as the worst good one: a scale that masks spare."""
-    least, norm = np.float32(1e20), np.float32(0)
-    for weight in weights:
-        least = weight if 0 < weight < least else least
-    for value in stamp:
-        norm += value * value
-    return least * norm
+    # Positive floats are ordered as their bits are, and zero less one wraps to the top. So this loop vectorises.
+    least, bits = np.float32(1e20).view(np.uint32), weights.view(np.uint32)
+    for s in range(bits.size):
+        least = min(least, np.uint32(bits[s] - np.uint32(1)))
+    norm = filled(0)
+    for s in range(0, stamp.size, LANES):
+        norm += load(stamp, (s,)) * load(stamp, (s,))
+    return np.uint32(least + np.uint32(1)).view(np.float32) * summed(norm)
 
 
 @kernel
@@ -155,18 +156,18 @@ def _sweep(
 ) -> None:
     pieces, size, reach = stamps.shape[1], stamps.shape[2], factors.shape[2]
     starts, left, bottom, width = windows.starts, windows.left, windows.bottom, windows.width
-    window, weights = np.empty(windows.rows * width, np.float32), np.empty(windows.rows * width, np.float32)
-    step = np.empty(pieces, np.float32)
+    window, weights = window_buffers(1, windows), window_buffers(1, windows)
+    step, rows = np.empty(pieces, np.float32), stamps.reshape(-1, size)
     for n in members:
-        gather(residual, left[n], bottom[n], width, window)
-        gather(weight, left[n], bottom[n], width, weights)
-        for s in range(window.size):
-            window[s] *= weights[s]
+        gather(residual, left[n], bottom[n], width, windows.rows, window, 0)
+        gather(weight, left[n], bottom[n], width, windows.rows, weights, 0)
+        for s in range(0, window.size, LANES):
+            store(window, (0, s), load(window, (0, s)) * load(weights, (0, s)))
         for k in range(pieces):
-            start, total = at(starts[n, k]), np.float32(0)
-            for s in range(size):
-                total += window[start + at(s)] * stamps[n, k, s]
-            step[k] = total - penalties[n, 0] * flux[n, k]
+            overlap = filled(0)
+            for s in range(0, size, LANES):
+                overlap += load(window, (0, starts[n, k] + s)) * load(stamps, (n, k, s))
+            step[k] = summed(overlap) - penalties[n, 0] * flux[n, k]
         for k in range(1, pieces - 1):
             pull = penalties[n, k] * (flux[n, k - 1] - flux[n, k] - flux[n, k] + flux[n, k + 1])
             step[k - 1] -= pull
@@ -180,15 +181,14 @@ def _sweep(
             step[k] = total * factors[n, k, 0]
             gain += step[k] * step[k]
         gains[n] = gain
-        window[:] = 0
+        window.fill(0)
         for k in range(pieces - 1, -1, -1):
-            start, change = at(starts[n, k]), step[k] * factors[n, k, 0]
+            change = step[k] * factors[n, k, 0]
             for d in range(1, min(reach, k + 1)):
                 step[at(k - d)] -= factors[n, k, at(d)] * change
             flux[n, k] += change
-            for s in range(size):
-                window[start + at(s)] -= change * stamps[n, k, s]
-        scatter(window, left[n], bottom[n], width, residual)
+            add_stamp(-change, rows, n * pieces + k, window, 0, starts[n, k])
+        scatter(window, 0, left[n], bottom[n], width, windows.rows, residual)
 
 
 @kernel
@@ -197,32 +197,24 @@ def _variances(
 ) -> None:
     """With A = N + P and z = A⁻¹c, the variance is zᵀNz = cᵀz - zᵀPz."""
     (pieces, count), reach = combinations.shape, factors.shape[2]
-    z, total = np.empty((pieces, count), np.float32), np.empty(count, np.float32)
+    z = np.empty((pieces, LANES), np.float32)
     for n in range(first, last):
-        for k in range(pieces):
-            for c in range(count):
-                total[c] = combinations[k, c]
-            for d in range(1, min(reach, k + 1)):
-                factor, row = factors[n, k, d], at(k - d)
-                for c in range(count):
-                    total[c] -= factor * z[row, c]
-            for c in range(count):
-                z[k, c] = total[c] * factors[n, k, 0]
-        for k in range(pieces - 1, -1, -1):
-            for c in range(count):
-                total[c] = z[k, c]
-            for d in range(1, min(reach, pieces - k)):
-                factor, row = factors[n, at(k + d), d], at(k + d)
-                for c in range(count):
-                    total[c] -= factor * z[row, c]
-            for c in range(count):
-                z[k, c] = total[c] * factors[n, k, 0]
-        total[:] = 0
-        for k in range(pieces):
-            below, above = at(max(k - 1, 0)), at(min(k + 1, pieces - 1))
-            ridge, penalty = penalties[n, 0], penalties[n, k] * (k > 0)
-            for c in range(count):
-                bend = z[below, c] - z[k, c] - z[k, c] + z[above, c]
-                total[c] += (combinations[k, c] - ridge * z[k, c]) * z[k, c] - penalty * bend * bend
-        for c in range(out.shape[1]):
-            out[n, c] = max(total[c], 0)
+        for c in range(0, count, LANES):
+            for k in range(pieces):
+                total = load(combinations, (k, c))
+                for d in range(min(reach, k + 1) - 1, 0, -1):
+                    total -= factors[n, k, at(d)] * load(z, (k - d, 0))
+                store(z, (k, 0), total * factors[n, k, 0])
+            for k in range(pieces - 1, -1, -1):
+                total = load(z, (k, 0))
+                for d in range(min(reach, pieces - k) - 1, 0, -1):
+                    total -= factors[n, at(k + d), at(d)] * load(z, (k + d, 0))
+                store(z, (k, 0), total * factors[n, k, 0])
+            total = filled(0)
+            for k in range(pieces):
+                own = load(z, (k, 0))
+                total += (load(combinations, (k, c)) - penalties[n, 0] * own) * own
+                if 0 < k < pieces - 1:
+                    bend = load(z, (k - 1, 0)) - own - own + load(z, (k + 1, 0))
+                    total -= penalties[n, k] * bend * bend
+            store(out, (n, c), total)

@@ -10,13 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernels import at, kernel, over_range
+from ..kernels import kernel, over_range
+from ..vectors import LANES, filled, load, summed
 from .psf import PSF
 from .solution import trace_terms
-from .stamps import make_slopes, make_stamp
+from .stamps import add_stamp, make_slopes, make_stamp
 from .surfaces import fit_surface, spread, supported_degree
 from .traces import Traces, spectrum_bank
-from .windows import Windows, gather, render
+from .windows import Windows, gather, render, window_buffers
 from .wings import wing_light
 
 #: Parameters of a lenslet: amplitude, x, y, the spans of its trace in x and in y, colour and background.
@@ -126,28 +127,23 @@ def _products(
 ) -> None:
     """Weighted products of the derivatives and the residual in each window, and its number of good pixels."""
     x, y, starts, terms, left, bottom, width, rows = windows
-    size = stamps.shape[4]
-    vectors, weights = np.empty((_COUNT + 1, rows * width), np.float32), np.empty(rows * width, np.float32)
-    parts = np.empty((3, size), np.float32)
+    vectors, weights = window_buffers(_COUNT + 1, windows), window_buffers(1, windows)
+    parts = np.empty((3, stamps.shape[4]), np.float32)
+    vectors[_COUNT - 1] = 1
+    derivatives = vectors[: _COUNT - 1]
     for n in range(first, last):
-        vectors[: _COUNT - 1] = 0
-        vectors[_COUNT - 1] = 1
-        gather(residual, left[n], bottom[n], width, vectors[_COUNT])
-        gather(weight, left[n], bottom[n], width, weights)
+        derivatives.fill(0)
+        gather(residual, left[n], bottom[n], width, rows, vectors, _COUNT)
+        gather(weight, left[n], bottom[n], width, rows, weights, 0)
         for piece in range(factors.shape[1]):
-            make_stamp(stamps, piece, x[n, piece], y[n, piece], terms, n, parts[0])
-            make_slopes(stamps, piece, x[n, piece], y[n, piece], parts[1], parts[2])
-            start = at(starts[n, piece])
+            make_stamp(stamps, piece, x[n, piece], y[n, piece], terms, n, parts, 0)
+            make_slopes(stamps, piece, x[n, piece], y[n, piece], parts, 1)
             for vector, (factor, part) in enumerate(((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 0))):
-                amount = factors[factor, piece]
-                for s in range(size):
-                    vectors[vector, start + at(s)] += amount * parts[part, s]
+                add_stamp(factors[factor, piece], parts, part, vectors, vector, starts[n, piece])
         for a in range(_COUNT + 1):
             for b in range(a + 1):
-                total = np.float32(0)
-                for s in range(weights.size):
-                    total += weights[s] * vectors[a, s] * vectors[b, s]
-                products[n, a, b] = products[n, b, a] = total
-        pixels[n] = 0
-        for value in weights:
-            pixels[n] += value > 0
+                total = filled(0)
+                for s in range(0, weights.size, LANES):
+                    total += load(weights, (0, s)) * load(vectors, (a, s)) * load(vectors, (b, s))
+                products[n, a, b] = products[n, b, a] = summed(total)
+        pixels[n] = np.count_nonzero(weights)

@@ -40,7 +40,7 @@ class Probes:
         self.shape = (2 * reach, 2 * self.width * (_COUNT + 1))
         lines = bank_of_tables([table_at(solution.psf, wavelength, terms=1) for wavelength in grid], self.width)
         self._windows = self.traces.windows(lines, grid)
-        self._lines = stamps_at(lines, self._windows)
+        self._lines = stamps_at(lines, self._windows)[..., : lines.rows * lines.width]
 
     def response(self, extract: Callable[[np.ndarray], np.ndarray]) -> LinearResponse:
         """``extract`` turns an image of the canvas into ``[lenslet, value]``."""

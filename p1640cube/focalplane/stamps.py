@@ -2,7 +2,8 @@
 Banks of stamps: the image of a short piece of a spectrum at every sub-pixel phase.
 
 A stamp is stored flat, with rows as long as those of the window that holds a whole spectrum. Moving it
-by whole pixels is then one offset, and every hot loop runs over one stretch of memory.
+by whole pixels is then one offset, and every hot loop runs over one stretch of memory. Zeros at its end
+fill the last vector, so a window needs one vector of room beyond its pixels.
 """
 
 from typing import NamedTuple
@@ -10,16 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..instrument import Channels
-from ..kernels import inlined, kernel
+from ..kernels import at, inlined, kernel
+from ..vectors import LANES, load, padded, store
 from .psf import BELOW, PHASES, PSF, SIDE, table_at
 
 COLUMNS = 2 * SIDE
 
 
 class Bank(NamedTuple):
-    """``stamps[piece, y phase, x phase, field term, pixel]``, the length of a row, and the rows below the origin."""
+    """``stamps[piece, y phase, x phase, field term, pixel]``, a stamp's size, and its rows below the origin."""
 
     stamps: np.ndarray
+    rows: int
     width: int
     below: int
 
@@ -27,11 +30,19 @@ class Bank(NamedTuple):
 def bank_of_tables(tables: list[np.ndarray], width: int = COLUMNS, extra_rows: int = 0) -> Bank:
     """Cut finely sampled tables ``[term, y, x]``, with ``extra_rows`` more at each end than a PSF's, into stamps."""
     terms, rows = len(tables[0]), tables[0].shape[1] // PHASES
-    stamps = np.zeros((len(tables), PHASES + 1, PHASES + 1, terms, rows, width), np.float32)
+    stamps = np.zeros((len(tables), PHASES + 1, PHASES + 1, terms, padded(rows * width)), np.float32)
     for piece, table in zip(stamps, tables, strict=True):
-        windows = np.lib.stride_tricks.sliding_window_view(table, (PHASES + 1, PHASES + 1), axis=(1, 2))
-        piece[..., :COLUMNS] = windows[:, ::PHASES, ::PHASES, ::-1, ::-1].transpose(3, 4, 0, 1, 2)
-    return Bank(stamps.reshape(*stamps.shape[:4], -1), width, BELOW + extra_rows)
+        _cut_up(np.ascontiguousarray(table, np.float32), width, piece)
+    return Bank(stamps, rows, width, BELOW + extra_rows)
+
+
+@kernel
+def _cut_up(table: np.ndarray, width: int, stamps: np.ndarray) -> None:
+    for q, p, term in np.ndindex(stamps.shape[:3]):
+        for row in range(table.shape[1] // PHASES):
+            for column in range(COLUMNS):
+                value = table[term, PHASES * (row + 1) - q, PHASES * (column + 1) - p]
+                stamps[q, p, term, row * width + column] = value
 
 
 def triangle_centres(channels: Channels, beyond: int) -> np.ndarray:
@@ -65,22 +76,22 @@ def bank_of_pieces(
 
 def _smeared(table: np.ndarray, shifts: np.ndarray, shares: np.ndarray, extra: int) -> np.ndarray:
     reach = int(np.abs(shifts).max()) + 1
-    padded = np.pad(table, ((0, 0), (reach + extra,) * 2, (reach,) * 2))
+    framed = np.pad(table, ((0, 0), (reach + extra,) * 2, (reach,) * 2))
     result = np.zeros((len(table), table.shape[1] + 2 * extra, table.shape[2]), np.float32)
     for (dx, dy), share in zip(shifts.T, shares, strict=True):
-        _add_shifted(padded, reach - dx, reach - dy, share, result)
+        _add_shifted(framed, reach - dx, reach - dy, share, result)
     return result
 
 
 @kernel
-def _add_shifted(padded: np.ndarray, left: float, bottom: float, share: float, out: np.ndarray) -> None:
+def _add_shifted(framed: np.ndarray, left: float, bottom: float, share: float, out: np.ndarray) -> None:
     x0, y0 = int(left), int(bottom)
     f, g = left - x0, bottom - y0
     a, b = np.float32(share * (1 - f) * (1 - g)), np.float32(share * f * (1 - g))
     c, d = np.float32(share * (1 - f) * g), np.float32(share * f * g)
     for term in range(out.shape[0]):
         for y in range(out.shape[1]):
-            low, high, row = padded[term, y0 + y, x0:], padded[term, y0 + y + 1, x0:], out[term, y]
+            low, high, row = framed[term, y0 + y, x0:], framed[term, y0 + y + 1, x0:], out[term, y]
             for x in range(row.size):
                 row[x] += a * low[x] + b * low[x + 1] + c * high[x] + d * high[x + 1]
 
@@ -95,31 +106,39 @@ def phase_of(position: float) -> tuple[int, np.float32]:
 
 @inlined
 def make_stamp(
-    stamps: np.ndarray, piece: int, x: float, y: float, terms: np.ndarray, lenslet: int, out: np.ndarray
+    stamps: np.ndarray, piece: int, x: float, y: float, terms: np.ndarray, lenslet: int, out: np.ndarray, row: int
 ) -> None:
+    """Fill a row of ``out``."""
     p, f = phase_of(x)
     q, g = phase_of(y)
     one = np.float32(1)
     a, b, c, d = (one - f) * (one - g), f * (one - g), (one - f) * g, f * g
-    for s in range(stamps.shape[4]):
-        low = a * stamps[piece, q, p, 0, s] + b * stamps[piece, q, p + 1, 0, s]
-        out[s] = low + c * stamps[piece, q + 1, p, 0, s] + d * stamps[piece, q + 1, p + 1, 0, s]
     # The field terms are corrections of a few per cent, for which the nearest phase is enough.
-    p, q = p + int(f > 0.5), q + int(g > 0.5)
-    for term in range(1, stamps.shape[3]):
-        factor = terms[lenslet, term]
-        for s in range(stamps.shape[4]):
-            out[s] += factor * stamps[piece, q, p, term, s]
+    near_p, near_q = p + int(f > 0.5), q + int(g > 0.5)
+    for s in range(0, stamps.shape[4], LANES):
+        part = a * load(stamps, (piece, q, p, 0, s)) + b * load(stamps, (piece, q, p + 1, 0, s))
+        part += c * load(stamps, (piece, q + 1, p, 0, s)) + d * load(stamps, (piece, q + 1, p + 1, 0, s))
+        for term in range(1, stamps.shape[3]):
+            part += terms[at(lenslet), at(term)] * load(stamps, (piece, near_q, near_p, term, s))
+        store(out, (row, s), part)
 
 
 @inlined
-def make_slopes(stamps: np.ndarray, piece: int, x: float, y: float, by_x: np.ndarray, by_y: np.ndarray) -> None:
-    """The derivatives of the field's mean stamp by its position."""
+def make_slopes(stamps: np.ndarray, piece: int, x: float, y: float, out: np.ndarray, row: int) -> None:
+    """Fill two rows of ``out`` with the derivatives of the field's mean stamp by x and by y."""
     p, f = phase_of(x)
     q, g = phase_of(y)
-    scale = np.float32(PHASES)
-    for s in range(stamps.shape[4]):
-        a, b = stamps[piece, q, p, 0, s], stamps[piece, q, p + 1, 0, s]
-        c, d = stamps[piece, q + 1, p, 0, s], stamps[piece, q + 1, p + 1, 0, s]
+    for s in range(0, stamps.shape[4], LANES):
+        a, b = load(stamps, (piece, q, p, 0, s)), load(stamps, (piece, q, p + 1, 0, s))
+        c, d = load(stamps, (piece, q + 1, p, 0, s)), load(stamps, (piece, q + 1, p + 1, 0, s))
         twist = a - b - c + d
-        by_x[s], by_y[s] = scale * (b - a + g * twist), scale * (c - a + f * twist)
+        store(out, (row, s), float(PHASES) * (b - a + g * twist))
+        store(out, (row + 1, s), float(PHASES) * (c - a + f * twist))
+
+
+@inlined
+def add_stamp(amount: float, stamps: np.ndarray, row: int, windows: np.ndarray, window: int, start: int) -> None:
+    """Add a multiple of a row of ``stamps`` to a row of ``windows``."""
+    for s in range(0, stamps.shape[1], LANES):
+        place = (window, start + s)
+        store(windows, place, load(windows, place) + amount * load(stamps, (row, s)))

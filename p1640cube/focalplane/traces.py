@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..instrument import Instrument
+from ..kernels import at, kernel, over_range
 from .offset import Offset, centre_of, displaced
 from .psf import ABOVE, BELOW, PSF, SIDE
 from .solution import FocalPlaneSolution, trace_coefficients, trace_terms
@@ -36,9 +37,12 @@ class Traces:
         steps = np.array(turned) - np.array([x0, y0])[:, None, None]
         return dataclasses.replace(self, coefficients=np.concatenate([origins, steps], axis=1))
 
-    def points(self, wavelengths: np.ndarray) -> np.ndarray:
+    def points(self, wavelengths: np.ndarray, dtype: type = float) -> np.ndarray:
         """``[axis, lenslet, wavelength]``."""
-        return self.coefficients.transpose(0, 2, 1) @ trace_terms(wavelengths, self.instrument.channels).T
+        terms = trace_terms(wavelengths, self.instrument.channels)
+        out: np.ndarray = np.empty((2, len(terms), len(self)), dtype)
+        over_range(_evaluate, len(self), np.ascontiguousarray(self.coefficients), terms, out, chunk=4096)
+        return out.swapaxes(1, 2)
 
     def near(self, left: int, bottom: int, width: int, height: int) -> np.ndarray:
         """The indices of the lenslets whose light may reach a box."""
@@ -58,8 +62,17 @@ class Traces:
         return width_for(self.points(np.linspace(grid[0], grid[-1], 7))[0])
 
     def windows(self, bank: Bank, wavelengths: np.ndarray) -> Windows:
-        x, y = self.points(wavelengths)
+        x, y = self.points(wavelengths, np.float32)
         return windows_at(x, y, bank, self.instrument.detector.shape)
+
+
+@kernel
+def _evaluate(first: int, last: int, coefficients: np.ndarray, terms: np.ndarray, out: np.ndarray) -> None:
+    for axis, k in np.ndindex(out.shape[:2]):
+        a, b, c, d = terms[k]
+        part, row = coefficients[axis], out[axis, k]
+        for n in range(at(first), at(last)):
+            row[n] = a * part[0, n] + b * part[1, n] + c * part[2, n] + d * part[3, n]
 
 
 def on_lattice(values: np.ndarray, present: np.ndarray, fill: float = np.nan) -> np.ndarray:

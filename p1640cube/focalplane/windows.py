@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels import at, in_threads, kernel, over_range
+from ..kernels import at, in_threads, inlined, kernel, over_range
+from ..vectors import LANES, head, load, store
 from .psf import SIDE
-from .stamps import COLUMNS, Bank, make_slopes, make_stamp
+from .stamps import COLUMNS, Bank, add_stamp, make_slopes, make_stamp
 from .surfaces import field_position, legendre_terms
 
 
@@ -50,7 +51,7 @@ def windows_at(x: np.ndarray, y: np.ndarray, bank: Bank, shape: tuple[int, int])
         raise RuntimeError("a trace is wider than the bank's windows")
     terms = field_terms(x, y, bank.stamps.shape[3], shape)
     # The padding at the end of a stamp that starts in a later column runs into one more row.
-    rows = bank.stamps.shape[4] // bank.width + int(row.max(initial=0)) + (bank.width > COLUMNS)
+    rows = bank.rows + int(row.max(initial=0)) + (bank.width > COLUMNS)
     return Windows(x, y, row * bank.width + column, terms, left - SIDE + 1, bottom - bank.below + 1, bank.width, rows)
 
 
@@ -69,25 +70,41 @@ def over_bands(function: Callable[..., None], bands: list[list[np.ndarray]], *ar
         in_threads(lambda members: function(members, *arguments), groups)
 
 
-@kernel
-def gather(image: np.ndarray, left: int, bottom: int, width: int, out: np.ndarray) -> None:
-    """Copy a window out of an image, with zeros beyond the edge."""
-    rows = out.size // width
-    x0, x1 = max(0, -left), min(width, image.shape[1] - left)
-    y0, y1 = max(0, -bottom), min(rows, image.shape[0] - bottom)
-    if x1 - x0 < width or y1 - y0 < rows:
-        out[:] = 0
-    for y in range(y0, y1):
-        for x in range(x0, x1):
-            out[at(y * width + x)] = image[at(bottom + y), at(left + x)]
+@inlined
+def window_buffers(count: int, windows: Windows) -> np.ndarray:
+    """Rows of zeros that each hold a window, in whole vectors and with one to spare."""
+    return np.zeros((count, (windows.rows * windows.width // LANES + 2) * LANES), np.float32)
 
 
-@kernel
-def scatter(window: np.ndarray, left: int, bottom: int, width: int, image: np.ndarray) -> None:
-    """Add a window to an image."""
-    for y in range(max(0, -bottom), min(window.size // width, image.shape[0] - bottom)):
-        for x in range(max(0, -left), min(width, image.shape[1] - left)):
-            image[at(bottom + y), at(left + x)] += window[at(y * width + x)]
+@inlined
+def _well_inside(image: np.ndarray, left: int, bottom: int, width: int, rows: int) -> bool:
+    return width <= LANES and 0 <= left <= image.shape[1] - LANES and 0 <= bottom <= image.shape[0] - rows
+
+
+@inlined
+def gather(image: np.ndarray, left: int, bottom: int, width: int, rows: int, out: np.ndarray, row: int) -> None:
+    """Copy a window of an image to a row of `window_buffers`, with zeros beyond the edge."""
+    if _well_inside(image, left, bottom, width, rows):
+        for y in range(rows):
+            store(out, (row, y * width), head(load(image, (bottom + y, left)), width))
+    else:
+        for y in range(rows):
+            for x in range(width):
+                inside = at(bottom + y) < at(image.shape[0]) and at(left + x) < at(image.shape[1])
+                out[row, at(y * width + x)] = image[at(bottom + y), at(left + x)] if inside else 0
+
+
+@inlined
+def scatter(window: np.ndarray, row: int, left: int, bottom: int, width: int, rows: int, image: np.ndarray) -> None:
+    """Add a row of `window_buffers` to an image."""
+    if _well_inside(image, left, bottom, width, rows):
+        for y in range(rows):
+            place = (bottom + y, left)
+            store(image, place, load(image, place) + head(load(window, (row, y * width)), width))
+    else:
+        for y in range(max(0, -bottom), min(rows, image.shape[0] - bottom)):
+            for x in range(max(0, -left), min(width, image.shape[1] - left)):
+                image[at(bottom + y), at(left + x)] += window[row, at(y * width + x)]
 
 
 def render(bank: Bank, windows: Windows, flux: np.ndarray, image: np.ndarray, *, slope: bool = False) -> np.ndarray:
@@ -101,24 +118,21 @@ def _render(
     members: np.ndarray, stamps: np.ndarray, windows: Windows, flux: np.ndarray, slope: bool, image: np.ndarray
 ) -> None:
     x, y, starts, terms, left, bottom, width, rows = windows
-    stamp, spare = np.empty(stamps.shape[4], np.float32), np.empty(stamps.shape[4], np.float32)
-    window = np.empty(rows * width, np.float32)
+    stamp, window = np.empty((2, stamps.shape[4]), np.float32), window_buffers(1, windows)
     for n in members:
-        window[:] = 0
+        window.fill(0)
         for piece in range(flux.shape[1]):
-            amount, start = flux[n, piece], at(starts[n, piece])
-            if amount != 0:
+            if flux[n, piece] != 0:
                 if slope:
-                    make_slopes(stamps, piece, x[n, piece], y[n, piece], stamp, spare)
+                    make_slopes(stamps, piece, x[n, piece], y[n, piece], stamp, 0)
                 else:
-                    make_stamp(stamps, piece, x[n, piece], y[n, piece], terms, n, stamp)
-                for s in range(stamp.size):
-                    window[start + at(s)] += amount * stamp[s]
-        scatter(window, left[n], bottom[n], width, image)
+                    make_stamp(stamps, piece, x[n, piece], y[n, piece], terms, n, stamp, 0)
+                add_stamp(flux[n, piece], stamp, 0, window, 0, starts[n, piece])
+        scatter(window, 0, left[n], bottom[n], width, rows, image)
 
 
 def stamps_at(bank: Bank, windows: Windows) -> np.ndarray:
-    """``[lenslet, piece, pixel]``: every stamp, written out."""
+    """``[lenslet, piece, pixel]``: every stamp, written out with its padding."""
     out = np.empty((*windows.x.shape, bank.stamps.shape[4]), np.float32)
     over_range(_write_stamps, len(out), bank.stamps, windows, out)
     return out
@@ -127,23 +141,24 @@ def stamps_at(bank: Bank, windows: Windows) -> np.ndarray:
 @kernel
 def _write_stamps(first: int, last: int, stamps: np.ndarray, windows: Windows, out: np.ndarray) -> None:
     x, y, terms = windows.x, windows.y, windows.terms
-    stamp = np.empty(stamps.shape[4], np.float32)
+    rows = out.reshape(-1, out.shape[2])
     # One piece at a time, so that its part of the bank stays in the cache.
     for piece in range(x.shape[1]):
         for n in range(first, last):
-            make_stamp(stamps, piece, x[n, piece], y[n, piece], terms, n, stamp)
-            for s in range(stamp.size):
-                out[n, piece, s] = stamp[s]
+            make_stamp(stamps, piece, x[n, piece], y[n, piece], terms, n, rows, n * x.shape[1] + piece)
 
 
 def cutouts(image: np.ndarray, windows: Windows) -> np.ndarray:
     """``[lenslet, pixel]``: every window of an image."""
     out = np.empty((len(windows.x), windows.rows * windows.width), np.float32)
-    _cut(image, windows.left, windows.bottom, windows.width, out)
+    over_range(_cut, len(out), np.ascontiguousarray(image, np.float32), windows, out)
     return out
 
 
 @kernel
-def _cut(image: np.ndarray, left: np.ndarray, bottom: np.ndarray, width: int, out: np.ndarray) -> None:
-    for n in range(len(out)):
-        gather(image, left[n], bottom[n], width, out[n])
+def _cut(first: int, last: int, image: np.ndarray, windows: Windows, out: np.ndarray) -> None:
+    left, bottom, window = windows.left, windows.bottom, window_buffers(1, windows)
+    for n in range(first, last):
+        gather(image, left[n], bottom[n], windows.width, windows.rows, window, 0)
+        for s in range(out.shape[1]):
+            out[n, s] = window[0, s]

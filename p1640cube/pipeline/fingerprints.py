@@ -11,7 +11,7 @@ import numpy as np
 from astropy.io import fits
 
 from ..instrument import Instrument
-from ..kernels import in_threads
+from ..kernels import in_threads, kernel
 
 _BLOCK, _PIECE = 512, 2**24
 #: Odd weights let no change of one word go unseen; unequal ones tell words that swap places.
@@ -52,11 +52,22 @@ def _content_sum(path: Path) -> str:
 
     def piece(start: int) -> bytes:
         words = np.memmap(path, "<u8", "r", start, (min(_PIECE, whole - start) // _BLOCK, _BLOCK // 8))
-        return hashlib.sha256(np.einsum("bw,w->b", words, _WEIGHTS).astype("<u8")).digest()
+        return hashlib.sha256(_block_sums(np.asarray(words, np.uint64), _WEIGHTS).astype("<u8")).digest()
 
     with path.open("rb") as file:
         file.seek(whole)
         return hashlib.sha256(b"".join([*in_threads(piece, range(0, whole, _PIECE)), file.read()])).hexdigest()
+
+
+@kernel
+def _block_sums(words: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    sums = np.empty(len(words), np.uint64)
+    for block in range(len(words)):
+        total = np.uint64(0)
+        for word in range(_BLOCK // 8):
+            total += words[block, word] * weights[word]
+        sums[block] = total
+    return sums
 
 
 def fingerprint(

@@ -17,29 +17,18 @@ _MAS_PER_DEGREE = 3.6e6
 
 
 def build_cube(
-    data: np.ndarray,
-    deviation: np.ndarray,
-    mask: np.ndarray,
-    *,
-    header: fits.Header,
-    instrument: Instrument,
-    **extras: Any,
+    data: np.ndarray, deviation: np.ndarray, *, header: fits.Header, instrument: Instrument, **extras: Any
 ) -> Cube:
     """
-    Make a cube in adu/s from arrays ``[channel, j, i]``.
+    Make a cube in adu/s from arrays ``[channel, j, i]``, in which NaN stands for a masked value.
 
-    ``extras`` are the ``dq``, ``syserr``, ``detpos``, ``filters`` and ``correlation`` of `Cube`. Masked
-    values become NaN, for the sake of readers that ignore the mask.
+    ``extras`` are the ``dq``, ``syserr``, ``detpos``, ``filters`` and ``correlation`` of `Cube`.
     """
-    mask = np.asarray(mask, bool) | ~np.isfinite(data) | ~np.isfinite(deviation)
-    blank = np.where(mask, np.float32(np.nan), np.float32(0))
-    if extras.get("syserr") is not None:
-        extras["syserr"] = np.add(extras["syserr"], blank, dtype=np.float32)
-    meta = without_structure(fits.Header(header))
+    meta = without_structure(header)
     return Cube(
-        np.add(data, blank, dtype=np.float32),
-        uncertainty=StdDevUncertainty(np.add(deviation, blank, dtype=np.float32), copy=False),
-        mask=mask,
+        data,
+        uncertainty=StdDevUncertainty(deviation, copy=False),
+        mask=np.isnan(data),
         wcs=nominal_wcs(data.shape, meta, instrument),
         meta=meta,
         unit=u.adu / u.s,

@@ -38,13 +38,13 @@ def collapse(cube: Cube, *, band: str | tuple[float, float] = "all") -> CCDData:
     chosen = np.flatnonzero((centres >= low) & (centres <= high))
     if not chosen.size:
         raise P1640Error(f"no channel lies between {low:g} and {high:g} um")
-    bad = unusable(cube)
-    if (filled := chosen[~bad[chosen].all(axis=(1, 2))]).size:
-        chosen = filled
-    mask = bad[chosen].any(axis=0)
+    bad = unusable(cube)[chosen]
+    if (filled := ~bad.all(axis=(1, 2))).any():
+        chosen, bad = chosen[filled], bad[filled]
+    mask = bad.any(axis=0)
     uncertainty = None
     if cube.uncertainty is not None:
-        sigma = np.ascontiguousarray(deviation(cube)[chosen][:, ~mask])
+        sigma = deviation(cube)[chosen].reshape(len(chosen), -1).compress(~mask.ravel(), axis=1)
         correlation = channel_correlation(cube)[np.ix_(chosen, chosen)].astype(sigma.dtype)
         uncertainty = StdDevUncertainty(np.full(mask.shape, np.nan, sigma.dtype))
         # einsum, because the threads of a matrix product would cost more than the product.

@@ -1,9 +1,6 @@
-import os
 import shutil
 import warnings
 from types import SimpleNamespace
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 from click.testing import CliRunner

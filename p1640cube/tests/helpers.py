@@ -44,13 +44,12 @@ def interior(solution, margin=30):
 
 def made_cube(data, instrument, *, sigma=1.0, syserr=0.0, **cards):
     """A cube with Gaussian filters 50 nm wide, and channels that are correlated by 0.5."""
-    data, count = np.asarray(data, float), len(data)
+    data, count = np.array(data, np.float32), len(data)
     return build_cube(
         data,
-        np.broadcast_to(sigma, data.shape),
-        np.isnan(data),
+        0 * data + np.float32(sigma),
         dq=np.zeros(data.shape, np.uint16),
-        syserr=np.broadcast_to(syserr, data.shape),
+        syserr=0 * data + np.float32(syserr),
         filters=gaussian_filters(instrument.channels.centres, 0.05),
         correlation=0.5 ** np.abs(np.subtract.outer(np.arange(count), np.arange(count))),
         header=fits.Header({"METHOD": "fit", "EXP_TIME": 10.0, "DATE-OBS": "2009-03-15T04:00:00", **cards}),

@@ -14,7 +14,18 @@ from .helpers import contents
 ROOT = Path(p1640cube.__file__).parent
 #: A module imports only from its own layer and from those before it.
 LAYERS = [
-    *("errors", "flags", "headers", "kernels", "instrument", "detector", "focalplane", "spectra", "extraction"),
+    *(
+        "errors",
+        "flags",
+        "headers",
+        "kernels",
+        "vectors",
+        "instrument",
+        "detector",
+        "focalplane",
+        "spectra",
+        "extraction",
+    ),
     *("io", "loaders", "simulation", "plotting", "pipeline", "cli", "__main__"),
 ]
 #: Released names. One may be added here, but none taken away.
@@ -63,5 +74,6 @@ def test_results_depend_neither_on_the_threads_nor_on_the_network(night, tmp_pat
         "sys.addaudithook(lambda event, _: event in ('socket.connect', 'socket.getaddrinfo') and print(event))\n"
         "print(p1640cube.reduce(*sys.argv[1:], coadd=True))"
     )
-    assert python("-c", code, night.root / "science", night.library, tmp_path, NUMBA_NUM_THREADS=threads) == "7 done\n"
+    limits = {"NUMBA_NUM_THREADS": threads, "OPENBLAS_NUM_THREADS": threads}
+    assert python("-c", code, night.root / "science", night.library, tmp_path, **limits) == "7 done\n"
     assert contents(tmp_path) == contents(night.root / "reduced")
