@@ -9,7 +9,7 @@ number of threads, so results do not depend on it.
 import functools
 import logging
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -55,6 +55,12 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
     if thread_count() == 1 or len(items) <= 1:
         return [function(item) for item in items]
     return list(_pool(os.getpid(), thread_count()).map(function, items))
+
+
+def two_at_a_time(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Map a ``function`` that uses `in_threads` itself, so that the serial parts of one call overlap with the next."""
+    with ThreadPoolExecutor(min(2, thread_count())) as pool:
+        yield from pool.map(function, items)
 
 
 def over_range(function: Callable[..., None], count: int, *arguments: Any, chunk: int = 128) -> None:

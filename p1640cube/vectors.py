@@ -7,10 +7,12 @@ leaves them scalar, several times slower. These vectors become whatever instruct
 Arrays must be C-contiguous, and an index is a tuple that names the first element. Nothing checks bounds.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -35,6 +37,13 @@ register_model(_Vector)(lambda manager, kind: models.PrimitiveModel(manager, kin
 def padded(count: int) -> int:
     """The length of whole vectors that holds this many numbers."""
     return count + -count % LANES
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """Floats that start on a cache line. In an ordinary array every vector would straddle two."""
+    size = math.prod(shape)
+    room = np.zeros(size + LANES, np.float32)
+    return room[-room.ctypes.data // room.itemsize % LANES :][:size].reshape(shape)
 
 
 def _lanes(numbers: Any) -> ir.Constant:

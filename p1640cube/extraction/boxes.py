@@ -18,7 +18,7 @@ from ..focalplane.stamps import make_stamp
 from ..focalplane.traces import Traces, traces_of
 from ..focalplane.windows import field_terms
 from ..kernels import at, inlined, kernel, over_range
-from ..vectors import LANES, filled, load, load_square, summed
+from ..vectors import LANES, aligned_zeros, filled, load, load_square, summed
 
 _REPAIRED, _OFF_DETECTOR = int(DQ.REPAIRED), int(DQ.OFF_DETECTOR)
 
@@ -77,12 +77,13 @@ def _tables(solution: FocalPlaneSolution) -> np.ndarray:
     left = np.minimum(place.astype(int), len(TABLE_X) - 2)
     every_row, across = np.arange(len(TABLE_Y))[:, None], TABLE_X[columns] - tilt * TABLE_Y[rows]
     box = (2 - np.maximum(np.abs(TABLE_Y[rows]), 1)) * (2 - np.maximum(np.abs(TABLE_X[columns]), 1))
-    stamps = []
-    for table in (table_at(solution.psf, wavelength) for wavelength in channels.centres):
+    tables = [table_at(solution.psf, wavelength) for wavelength in channels.centres]
+    stamps = aligned_zeros((channels.count, PHASES + 1, PHASES + 1, len(tables[0]), 2, 4, 4))
+    for stamp, table in zip(stamps, tables, strict=True):
         slanted = table[:, every_row, left] * (left + 1 - place) + table[:, every_row, left + 1] * (place - left)
         continuum = np.array([np.interp(across, TABLE_X, profile) for profile in slanted.sum(axis=1) / PHASES])
-        stamps.append(np.stack([table[:, rows, columns] * box, continuum], axis=3).transpose(1, 2, 0, 3, 4, 5))
-    return np.ascontiguousarray(np.reshape(stamps, (channels.count, PHASES + 1, PHASES + 1, -1, 32)), np.float32)
+        stamp[:] = np.stack([table[:, rows, columns] * box, continuum], axis=3).transpose(1, 2, 0, 3, 4, 5)
+    return stamps.reshape(*stamps.shape[:4], 2 * LANES)
 
 
 @kernel

@@ -8,6 +8,8 @@ from scipy import ndimage, optimize
 
 from ..errors import P1640Error
 from ..instrument import Instrument
+from ..kernels import kernel, over_range
+from ..vectors import LANES, filled, load, summed
 from .lattice import find_lattice
 from .psf import BELOW, PHASES, PSF, SIDE, TABLE_X, TABLE_Y, default_psf, unit_table
 from .solution import on_detector
@@ -50,24 +52,19 @@ def fit_laser(image: CCDData, wavelength: float, instrument: Instrument) -> Lase
     field = np.zeros((FIELD_TERMS, _FREE))
     field[0] = [*np.log(nearest[1:8] / [nearest[0], *[1] * 6]), np.radians(nearest[8])]
     wings, halos = np.zeros(len(WING_WIDTHS)), np.zeros((0, *shape), np.float32)
-    table = _field_table(field, diffusion)
+    table, unwinged = _field_table(field, diffusion), data
 
-    def residual_of(cores: np.ndarray) -> np.ndarray:
-        return data - cores - np.tensordot(wings[: len(halos)].astype(np.float32), halos, 1)
-
-    def refit_spots() -> tuple[np.ndarray, np.ndarray]:
-        """Move every spot, and return the residual and the weights in the windows, from before the move."""
+    def refit_spots(wanted: np.ndarray | slice = slice(0)) -> tuple[np.ndarray, np.ndarray]:
+        """Move every spot, and return the residual and the weights in the windows of some, from before the move."""
         windows, cores = _drawn(table, spots, shape)
-        own, left, weights = (
-            _spot_vectors(table, spots, shape),
-            cutouts(residual_of(cores), windows),
-            cutouts(weight, windows),
-        )
-        change = _solved(own, left, weights)
+        own = _spot_vectors(table, spots, shape)
+        left, weights = cutouts(unwinged - cores, windows), cutouts(weight, windows)
+        gram = _gram(own, left, weights)
+        change = np.linalg.solve(_damped(gram[:, :-1, :-1]), gram[:, :-1, -1:])[..., 0]
         spots[:, 0] += change[:, 0]
         lit = spots[:, 0] > 0.1 * np.median(spots[:, 0])
         spots[lit, 1:] += np.clip(change[lit, 1:3] / spots[lit, :1], -0.5, 0.5)
-        return left - (change[:, None].astype(np.float32) @ own)[:, 0], weights
+        return left[wanted] - np.einsum("np,nps->ns", change[wanted], own[wanted]), weights[wanted]
 
     refit_spots()
     refit_spots()
@@ -79,15 +76,15 @@ def fit_laser(image: CCDData, wavelength: float, instrument: Instrument) -> Lase
         chosen = windows_at(spots[sample, 1:2], spots[sample, 2:3], bank_of_tables([table]), shape)
         own = _spot_vectors(table, spots[sample], shape)
         shared = _shape_vectors(field[0], diffusion, spots[sample], halos, chosen, shape)
-        left, weights = cutouts(residual_of(cores), chosen), cutouts(weight, chosen)
+        left, weights = cutouts(unwinged - cores, chosen), cutouts(weight, chosen)
         step, wing_step = _shape_step(own, shared, left, weights, chosen.terms, wings)
         field, wings = _bounded(field + step), wings + wing_step
         table = _field_table(field, diffusion)
+        unwinged = data - np.tensordot(wings[: len(halos)].astype(np.float32), halos, 1)
         refit_spots()
     for _ in range(2):
-        before = spots.copy()
-        left, weights = refit_spots()
-        table[0] += _stacked(left[sample], weights[sample], before[sample])
+        before = spots[sample]
+        table[0] += _stacked(*refit_spots(sample), before)
 
     usable = spots[:, 0] > 0.1 * np.median(spots[:, 0])
     positions = np.full((2, *x.shape), np.nan)
@@ -164,8 +161,28 @@ def _bright_sample(flux: np.ndarray, inner: np.ndarray) -> np.ndarray:
     return np.sort(np.random.default_rng(0).permutation(bright)[:_SPOTS_FOR_SHAPE])
 
 
-def _gram(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return ((vectors * weights[:, None]) @ vectors.transpose(0, 2, 1)).astype(float)
+def _gram(vectors: np.ndarray, left: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """``[spot, a, b]``: weighted products of the derivatives ``[spot, a, pixel]`` and, last, the residual."""
+    gram = np.empty((len(vectors), vectors.shape[1] + 1, vectors.shape[1] + 1))
+    over_range(_multiply, len(gram), np.ascontiguousarray(vectors), left, weights, gram, chunk=1024)
+    return gram
+
+
+@kernel
+def _multiply(
+    first: int, last: int, vectors: np.ndarray, left: np.ndarray, weights: np.ndarray, gram: np.ndarray
+) -> None:
+    count, size = vectors.shape[1:]
+    assert size % LANES == 0
+    for n in range(first, last):
+        for a in range(count + 1):
+            for b in range(a + 1):
+                total = filled(0)
+                for s in range(0, size, LANES):
+                    one = load(vectors, (n, a, s)) if a < count else load(left, (n, s))
+                    other = load(vectors, (n, b, s)) if b < count else load(left, (n, s))
+                    total += one * other * load(weights, (n, s))
+                gram[n, a, b] = gram[n, b, a] = summed(total)
 
 
 def _damped(normal: np.ndarray) -> np.ndarray:
@@ -173,27 +190,20 @@ def _damped(normal: np.ndarray) -> np.ndarray:
     return normal + 1e-6 * np.diag(np.median(np.diagonal(normal, axis1=1, axis2=2), axis=0) + 1e-30)
 
 
-def _solved(own: np.ndarray, left: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.linalg.solve(_damped(_gram(own, weights)), own @ (weights * left)[..., None])[..., 0]
-
-
 def _shape_step(
     own: np.ndarray, shared: np.ndarray, left: np.ndarray, weights: np.ndarray, terms: np.ndarray, wings: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A Gauss-Newton step of the PSF, with each spot's own parameters projected out and the wings kept positive."""
-    gram, count = _gram(np.concatenate([own, shared, left[:, None]], axis=1), weights), own.shape[1]
+    gram, count = _gram(np.concatenate([own, shared], axis=1), left, weights), own.shape[1]
     cross = gram[:, :count, count:]
     gram = gram[:, count:, count:] - cross.transpose(0, 2, 1) @ np.linalg.solve(_damped(gram[:, :count, :count]), cross)
     halos = shared.shape[1] - _FREE
+    # Each unknown is one of the vectors times a term of the field. Wings and residual have only the constant term.
     which = np.concatenate([np.tile(np.arange(_FREE), FIELD_TERMS), _FREE + np.arange(halos + 1)])
-    factors = np.column_stack([np.repeat(terms, _FREE, axis=1), np.ones((len(terms), halos + 1))])
-    factors[gram[:, -1, -1] > 10 * np.median(gram[:, -1, -1])] = 0
-    total = np.array(
-        [
-            np.einsum("n,np,np->p", column, gram[:, k, which], factors)
-            for k, column in zip(which, factors.T, strict=True)
-        ]
-    )
+    term = np.pad(np.repeat(np.arange(FIELD_TERMS), _FREE), (0, halos + 1))
+    factors = terms * (gram[:, -1, -1:] <= 10 * np.median(gram[:, -1, -1])).astype(float)
+    sums = np.tensordot(factors[:, :, None] * factors[:, None], gram, (0, 0))
+    total = sums[term[:, None], term, which[:, None], which]
     normal, gradient = total[:-1, :-1], total[:-1, -1]
     root = np.linalg.cholesky(normal + np.diag(1e-5 * np.diag(normal) + 1), upper=True)
     lower = np.concatenate([np.full(_FREE * FIELD_TERMS, -0.3), -wings[:halos] - 1e-12])

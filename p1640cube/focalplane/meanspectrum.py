@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from ..instrument import Channels
+from ..kernels import two_at_a_time
 from .atmosphere import WATER_RANGE, transmission
 from .psf import PSF, table_at
 from .stamps import bank_of_tables
@@ -75,11 +76,15 @@ def _normal_equations(
     traces, grid = traces[near], traces.instrument.channels.grid
     width, root = traces.width(), np.sqrt(weight[box]).ravel()
     design = np.empty((len(grid) + 1, root.size))
-    for row, wavelength in zip(design, grid, strict=False):
+
+    def line_image(wavelength: float) -> np.ndarray:
         bank = bank_of_tables([table_at(psf, wavelength)], width)
         windows = traces.windows(bank, np.array([wavelength])).on_canvas(left, bottom)
         cores = render(bank, windows, amplitude[near, None], np.zeros((rows, columns), np.float32))
-        row[:] = (cores + wing_light(cores, psf)).ravel() * root
+        return (cores + wing_light(cores, psf)).ravel() * root
+
+    for index, image in enumerate(two_at_a_time(line_image, grid)):
+        design[index] = image
     design[-1] = data[box].ravel() * root
     level = design @ root / np.linalg.norm(root)
     products = design @ design.T - np.outer(level, level)

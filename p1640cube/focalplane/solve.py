@@ -11,6 +11,7 @@ from ..errors import P1640Error, about, warn
 from ..flags import DQ
 from ..headers import require_kind
 from ..instrument import Instrument, same_optics
+from ..kernels import two_at_a_time
 from .dispersion import LEAST_SPAN, distinct_wavelengths, inherited_dispersion, laser_dispersion, nominal_dispersion
 from .lasers import LaserFit, fit_laser, psf_of
 from .lattice import find_lattice, pattern_shift
@@ -73,10 +74,14 @@ def solve_focal_plane(
         if progress:
             progress(what, done, total)
 
-    for wavelength, group in groups.items():
+    def fitted(wavelength: float) -> LaserFit:
+        with about(_names(groups[wavelength])):
+            return fit_laser(mean_image(groups[wavelength]), wavelength, instrument)
+
+    results = two_at_a_time(fitted, groups)
+    for wavelength in groups:
         report(f"laser at {wavelength:g} um", len(fits))
-        with about(_names(group)):
-            fits.append(fit_laser(mean_image(group), wavelength, instrument))
+        fits.append(next(results))
     psf, dispersion = _optics(fits, instrument, previous, notes)
 
     report("lattice", len(fits))

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..instrument import Channels
 from ..kernels import at, inlined, kernel
-from ..vectors import LANES, load, padded, store
+from ..vectors import LANES, aligned_zeros, load, padded, store
 from .psf import BELOW, PHASES, PSF, SIDE, table_at
 
 COLUMNS = 2 * SIDE
@@ -30,7 +30,7 @@ class Bank(NamedTuple):
 def bank_of_tables(tables: list[np.ndarray], width: int = COLUMNS, extra_rows: int = 0) -> Bank:
     """Cut finely sampled tables ``[term, y, x]``, with ``extra_rows`` more at each end than a PSF's, into stamps."""
     terms, rows = len(tables[0]), tables[0].shape[1] // PHASES
-    stamps = np.zeros((len(tables), PHASES + 1, PHASES + 1, terms, padded(rows * width)), np.float32)
+    stamps = aligned_zeros((len(tables), PHASES + 1, PHASES + 1, terms, padded(rows * width)))
     for piece, table in zip(stamps, tables, strict=True):
         _cut_up(np.ascontiguousarray(table, np.float32), width, piece)
     return Bank(stamps, rows, width, BELOW + extra_rows)

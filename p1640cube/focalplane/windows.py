@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..kernels import at, in_threads, inlined, kernel, over_range
-from ..vectors import LANES, head, load, store
+from ..vectors import LANES, aligned_zeros, head, load, store
 from .psf import SIDE
 from .stamps import COLUMNS, Bank, add_stamp, make_slopes, make_stamp
 from .surfaces import field_position, legendre_terms
+
+_STAMPS_A_TASK = 6000
 
 
 class Windows(NamedTuple):
@@ -60,7 +62,7 @@ def bands_of(windows: Windows) -> list[list[np.ndarray]]:
     band = windows.bottom // windows.rows
     order = np.lexsort((windows.left, band))
     groups = np.split(order, np.flatnonzero(np.diff(band[order])) + 1) if len(order) else []
-    size = max(1, len(groups) * 400 // max(len(order), 1))
+    size = max(1, len(groups) * _STAMPS_A_TASK // max(windows.x.size, 1))
     rounds = [[group for group in groups if band[group[0]] % 2 == parity] for parity in (0, 1)]
     return [[np.concatenate(some[n : n + size]) for n in range(0, len(some), size)] for some in rounds]
 
@@ -133,7 +135,7 @@ def _render(
 
 def stamps_at(bank: Bank, windows: Windows) -> np.ndarray:
     """``[lenslet, piece, pixel]``: every stamp, written out with its padding."""
-    out = np.empty((*windows.x.shape, bank.stamps.shape[4]), np.float32)
+    out = aligned_zeros((*windows.x.shape, bank.stamps.shape[4]))
     over_range(_write_stamps, len(out), bank.stamps, windows, out)
     return out
 
