@@ -5,15 +5,17 @@ import json
 import os
 import platform
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 HERE = Path(__file__).parent
-FEW, MANY, LONG_READS = 11, 150, 200
+FEW, MANY, LONG_READS, ROUNDS = 11, 150, 200, 3
 
 
 class Run(NamedTuple):
@@ -36,6 +38,10 @@ def run(*arguments: object, **environment: object) -> Run:
     if status:
         sys.exit(f"{' '.join(command)} failed:\n{output}")
     return Run(time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9, output)
+
+
+def middle(runs: Iterable[Run]) -> Run:
+    return statistics.median_low(runs)
 
 
 class Bench:
@@ -72,21 +78,29 @@ class Bench:
     def bars(self) -> None:
         os.environ["NUMBA_CACHE_DIR"] = str(self.work / "kernels")
         cold, warm = self.first_use(), self.first_use()
-        copy, stcal = (self.stage(name, self.science[0])[0] for name in ("copy", "stcal"))
-        self.show("Copy of the ramp in memory", copy.seconds)
-        self.show("stcal OLS_C, one core", stcal.seconds, note=f"{stcal.gigabytes:.2f} GB")
-        ramp = max(self.stage("ramp", raw)[0].seconds for raw in self.science[:2])
-        self.show("Ramp to count rates, slower of two scenes", ramp, bar=5 * copy.seconds)
-        for method, share, memory in ("weighted", 0.1, 1.2), ("fit", 0.4, 2.0):
-            one = sorted(self.reduce(self.science[:1], method) for _ in range(3))[1]
-            few = self.reduce(self.science[:FEW], method)
+        raw, ramps, copies, stcals, calibrations = self.science[0], [], [], [], []
+        runs = {"weighted": [], "fit": []}
+        # In rounds, because the speed of a shared machine drifts, and the bars are ratios.
+        for _ in range(ROUNDS):
+            stcals.append(self.stage("stcal", raw)[0])
+            copies.append(self.stage("copy", raw)[0])
+            ramps.append(max(self.stage("ramp", scene)[0] for scene in self.science[:2]))
+            for method, pairs in runs.items():
+                pairs.append((self.reduce([raw], method), self.reduce(self.science[:FEW], method)))
+            calibrations.append(self.calibrate())
+        copy, stcal = middle(copies).seconds, middle(stcals).seconds
+        self.show("Copy of the ramp in memory", copy)
+        spread = f"{min(stcals).seconds:.1f} to {max(stcals).seconds:.1f} s"
+        self.show("stcal OLS_C, one core", stcal, note=f"{stcals[0].gigabytes:.2f} GB; {spread}")
+        self.show("Ramp to count rates, slower of two scenes", middle(ramps).seconds, bar=5 * copy)
+        for method, share, whole, memory in ("weighted", 0.1, 0.7 * stcal, 1.2), ("fit", 0.4, None, 2.0):
+            one, few = map(middle, zip(*runs[method], strict=True))
             further = (few.seconds - one.seconds) / (len(self.science[:FEW]) - 1)
-            self.show(f"Each further exposure, {method}", further, bar=share * stcal.seconds)
-            self.show(
-                f"One exposure, whole process, {method}", one.seconds, bar=0.7 * stcal.seconds if share == 0.1 else None
-            )
-            self.show(f"Peak memory of reduce, {method}", few.gigabytes, "GB", memory)
-        self.show("calibrate", warm[0].seconds, bar=8 * stcal.seconds, note=f"{warm[0].gigabytes:.2f} GB")
+            self.show(f"Each further exposure, {method}", further, bar=share * stcal)
+            self.show(f"One exposure, whole process, {method}", one.seconds, bar=whole)
+            self.show(f"Peak memory of reduce, {method}", max(few.gigabytes for _, few in runs[method]), "GB", memory)
+        calibration = middle(calibrations)
+        self.show("calibrate", calibration.seconds, bar=8 * stcal, note=f"{calibration.gigabytes:.2f} GB")
         compiling = sum(first.seconds - second.seconds for first, second in zip(cold, warm, strict=True))
         self.show(
             "Compiling all kernels", compiling, bar=45, note="announced" if "Compiling" in cold[0].output else "SILENT"

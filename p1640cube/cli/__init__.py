@@ -1,7 +1,5 @@
 """The command line: arguments, progress and messages. Commands import what they need, so that help is quick."""
 
-import os
-
 import click
 
 from .. import __version__
@@ -10,6 +8,7 @@ from .demo import demo, simulate
 from .figures import compare, export, plot
 from .messages import Group
 from .spectra import response, spectrum
+from .startup import prepare_process
 
 
 @click.group(
@@ -27,5 +26,4 @@ def main(quiet: bool, debug: bool) -> None:
 
     Exit status: 0 all done, 1 some input failed or is outdated, 2 wrong usage.
     """
-    # Our matrices are small, and the idle threads of OpenBLAS would take cores from the kernels.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    prepare_process()

@@ -9,6 +9,7 @@ import click
 from ..errors import P1640Error
 from . import options as shared
 from .messages import shown_progress
+from .startup import quick_imports
 
 if TYPE_CHECKING:
     from ..pipeline.report import Report
@@ -25,7 +26,8 @@ def calibrate(raw: tuple[Path, ...], library: Path, overwrite: bool, **options: 
 
     RAW is a header file, a .dat file or a folder, with dark, lamp, laser, Moon or sky frames.
     """
-    from ..pipeline import calibration
+    with quick_imports():
+        from ..pipeline import calibration
 
     instrument = shared.chosen_instrument(options, library)
     with shown_progress() as progress:
@@ -61,8 +63,9 @@ def reduce(raw: tuple[Path, ...], library: Path, output: Path, **options: Any) -
 
     RAW is a header file, a .dat file or a folder. What is finished and current is skipped.
     """
-    from ..pipeline import reduction
-    from ..pipeline.settings import Settings
+    with quick_imports():
+        from ..pipeline import reduction
+        from ..pipeline.settings import Settings
 
     instrument = shared.chosen_instrument(options, library)
     options["template"] = shared.reference_spectrum(options["template"], options)
