@@ -26,10 +26,10 @@ class Run(NamedTuple):
     output: str
 
 
-def run(*arguments: object, **environment: object) -> Run:
+def run(*arguments: object) -> Run:
     """Run Python. The caller must stay small, because a child starts out with its parent's peak memory."""
     os.sync()
-    variables = os.environ | {"OPENBLAS_NUM_THREADS": "1"} | {name: str(value) for name, value in environment.items()}
+    variables = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     start = time.perf_counter()
     command = [sys.executable, *map(str, arguments)]
     with subprocess.Popen(command, env=variables, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as child:
@@ -56,19 +56,20 @@ class Bench:
         self.short += [name] if "SHORT" in verdict else []
         print(f"{name:48} {value:8.3f} {unit:3} {verdict:18} {note}", flush=True)
 
-    def stage(self, name: str, raw: Path, **environment: object) -> tuple[Run, dict]:
-        result = run(HERE / "stages.py", name, raw, self.library, self.work, **environment)
+    def stage(self, name: str, raw: Path, *threads: int) -> tuple[Run, list]:
+        """For each number of threads: the seconds in all, those in kernels, and a digest of the result."""
+        result = run(HERE / "stages.py", name, raw, self.library, self.work, *threads)
         figures = json.loads(result.output.splitlines()[-1])
-        return result._replace(seconds=figures["seconds"]), figures
+        return result._replace(seconds=figures[-1][0]), figures
 
-    def calibrate(self, **environment: object) -> Run:
+    def calibrate(self) -> Run:
         shutil.rmtree(self.library, ignore_errors=True)
-        return run("-m", "p1640cube", "calibrate", self.calib, "--library", self.library, **environment)
+        return run("-m", "p1640cube", "calibrate", self.calib, "--library", self.library)
 
-    def reduce(self, files: list[Path], method: str, **environment: object) -> Run:
+    def reduce(self, files: list[Path], method: str) -> Run:
         output = self.work / "reduced"
         options = ("--library", self.library, "--output", output, "--method", method)
-        result = run("-m", "p1640cube", "reduce", *files, *options, **environment)
+        result = run("-m", "p1640cube", "reduce", *files, *options)
         shutil.rmtree(output)
         return result
 
@@ -108,13 +109,12 @@ class Bench:
 
     def stages(self) -> None:
         for name in ("ramp", "register", "weighted", "fit", "write"):
-            (one, first), (two, second) = (
-                self.stage(name, self.science[0], NUMBA_NUM_THREADS=count) for count in (1, 2)
-            )
-            same = "identical" if first["digest"] == second["digest"] else "DIFFERENT"
-            kernels = f", its kernels {first['kernels'] / second['kernels']:.2f} x" if second["kernels"] else ""
-            note = f"{two.gigabytes:.2f} GB; {one.seconds / two.seconds:.2f} x one thread{kernels}; {same} results"
+            two, (alone, together) = self.stage(name, self.science[0], 1, 2)
+            same = "identical" if alone[2] == together[2] else "DIFFERENT"
+            kernels = f", its kernels {alone[1] / together[1]:.2f} x" if together[1] else ""
+            note = f"{two.gigabytes:.2f} GB; {alone[0] / together[0]:.2f} x one thread{kernels}; {same} results"
             self.show(f"Stage {name}, two threads", two.seconds, note=note)
+            self.short += [f"{name} depends on the threads"] if same == "DIFFERENT" else []
 
     def scaling(self, night: Path) -> None:
         one, many = (self.reduce(files, "weighted") for files in (self.science[:1], self.science))

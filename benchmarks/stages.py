@@ -1,14 +1,14 @@
-"""Time one stage on one raw file, in a process of its own: ``stages.py STAGE RAW LIBRARY SCRATCH``."""
+"""Time one stage on one raw file, in a process of its own: ``stages.py STAGE RAW LIBRARY SCRATCH [THREADS...]``."""
 
 import hashlib
 import json
-import statistics
 import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numba
 import numpy as np
 
 import p1640cube
@@ -74,20 +74,24 @@ def timed_kernels() -> list[float]:
     return durations
 
 
-def main(stage: str, *paths: str) -> None:
-    work, seconds, in_kernels = prepared(stage, *map(Path, paths)), [], []
-    durations = timed_kernels()
-    while len(seconds) < 3 or (sum(seconds) < 3 and len(seconds) < 15):
-        result = None
-        durations.clear()
-        start = time.perf_counter()
-        result = work()
-        seconds.append(time.perf_counter() - start)
-        in_kernels.append(sum(durations))
-    digest = hashlib.sha256(np.ascontiguousarray(result, float if np.ndim(result) < 2 else None)).hexdigest()
-    print(
-        json.dumps({"seconds": statistics.median(seconds), "kernels": statistics.median(in_kernels), "digest": digest})
-    )
+def main(stage: str, raw: str, library: str, scratch: str, *threads: str) -> None:
+    """Print the figures for each number of threads. Those take turns, because the speed of a machine drifts."""
+    work, durations = prepared(stage, Path(raw), Path(library), Path(scratch)), timed_kernels()
+    runs = {int(count): [] for count in threads or [kernels.thread_count()]}
+    digests, began = {}, time.perf_counter()
+    for turn in range(15):
+        if turn >= 3 and time.perf_counter() - began > 6:
+            break
+        for count, times in runs.items():
+            numba.config.NUMBA_NUM_THREADS = count
+            durations.clear()
+            start = time.perf_counter()
+            result = work()
+            times.append((time.perf_counter() - start, sum(durations)))
+            digests[count] = hashlib.sha256(np.ascontiguousarray(result, float if np.ndim(result) < 2 else None))
+            del result
+    medians = {count: np.median(times, axis=0).tolist() for count, times in runs.items()}
+    print(json.dumps([[*medians[count], digests[count].hexdigest()] for count in runs]))
 
 
 if __name__ == "__main__":

@@ -11,9 +11,9 @@ from scipy import ndimage
 
 from ..errors import P1640Error, warn
 from ..headers import require_kind, without_structure
-from ..kernels import kernel
+from ..kernels import kernel, over_range
 from .ramp import Ramp
-from .samples import Encoded, decode_row, encoded, over_bands, release, scratch_stack
+from .samples import Encoded, decode_row, encoded, release, row_bands, scratch_stack
 
 _NOISE_BLOCK = 32
 
@@ -110,17 +110,18 @@ def _median_stack(ramps: Sequence[Ramp]) -> tuple[np.ndarray, np.ndarray]:
     reads, rows, columns = ramps[0].shape
     master = scratch_stack(ramps[0].shape)
     levels = np.empty((min(len(ramps), 2), rows, columns), np.float32)
-    stacks = [encoded(ramp.data) for ramp in ramps]
 
-    def work(start: int, stop: int) -> None:
+    def work(start: int, stop: int, stacks: list[Encoded], band: slice) -> None:
         block = np.empty((reads + 1, len(ramps), columns), np.float32)
         for y in range(start, stop):
             for index, stack in enumerate(stacks):
                 _load_centred(stack, y, index, block)
-            levels[:, y] = block[-1, :2]
-            _median_row(block, y, np.asarray(master))
+            levels[:, band.start + y] = block[-1, :2]
+            _median_row(block, band.start + y, np.asarray(master))
 
-    over_bands(work, [*(ramp.data for ramp in ramps), master])
+    for band, parts in row_bands([ramp.data for ramp in ramps]):
+        over_range(work, parts[0].shape[1], [encoded(part) for part in parts], band, chunk=4)
+        release(master)
     return master, levels
 
 
@@ -160,10 +161,7 @@ def _median_row(block: np.ndarray, y: int, master: np.ndarray) -> None:
 def _read_noise(ramps: Sequence[Ramp], current: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Read noise, averaged over blocks except where a pixel is clearly noisier; and the far too noisy pixels."""
     first, detector = ramps[0], ramps[0].instrument.detector
-    if len(ramps) > 1:
-        pairs, read_terms = list(itertools.pairwise(ramp.data for ramp in ramps)), 4
-    else:
-        pairs, read_terms = [(first.data[1:], first.data[:-1])], 6
+    pairs, read_terms = _pairs([ramp.data for ramp in ramps]), 4 if len(ramps) > 1 else 6
     increments = len(pairs[0][0]) - 1
     if increments < 1:
         warn(f"the darks are too short to measure the read noise; assuming {detector.read_noise} ADU")
@@ -172,12 +170,9 @@ def _read_noise(ramps: Sequence[Ramp], current: np.ndarray) -> tuple[np.ndarray,
     sample = np.diff(pairs[0][0][:2, ::8].astype(np.float32) - pairs[0][1][:2, ::8], axis=0)
     limit = np.float32(6 * max(mad_std(sample), 1.0))
     squares = np.zeros(current.shape, np.float32)
-
-    def work(start: int, stop: int) -> None:
-        for one, other in pairs:
-            _add_squares(start, stop, encoded(one), encoded(other), limit, squares)
-
-    over_bands(work, [ramp.data for ramp in ramps])
+    for band, parts in row_bands([ramp.data for ramp in ramps]):
+        for one, other in _pairs(parts):
+            over_range(_add_squares, one.shape[1], encoded(one), encoded(other), limit, squares[band], chunk=4)
     samples = increments * len(pairs)
     photons = 2 * np.maximum(current, 0) * np.float32(detector.read_time / first.gain)
     variance = (squares / samples - photons) / read_terms
@@ -187,6 +182,11 @@ def _read_noise(ramps: Sequence[Ramp], current: np.ndarray) -> tuple[np.ndarray,
     local = np.maximum(ndimage.uniform_filter(capped, _NOISE_BLOCK), 1 / 12)
     excess = variance > local * margin
     return np.sqrt(np.where(excess, variance, local)).astype(np.float32), excess & (variance > 9 * local)
+
+
+def _pairs(stacks: list[np.ndarray]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Stacks whose differences hold only noise. A lone dark is compared with itself, one read earlier."""
+    return list(itertools.pairwise(stacks)) or [(stacks[0][1:], stacks[0][:-1])]
 
 
 @kernel

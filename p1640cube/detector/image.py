@@ -9,11 +9,12 @@ from astropy.nddata import CCDData
 from ..errors import P1640Error, warn
 from ..flags import DQ
 from ..headers import start_time, to_card_time, without_structure
+from ..kernels import over_range
 from .cosmic import hits_in_image, source_variability
 from .dark import MasterDark, median_variance
 from .ramp import Ramp
 from .rates import RATE, flat_divisor, rate_image, set_noise_cards, slope_variances
-from .samples import encoded, over_bands
+from .samples import encoded, row_bands
 from .slopes import Settings, fit_rows
 
 
@@ -115,11 +116,9 @@ def _fit_reads(ramp: Ramp, dark: MasterDark, flat: CCDData | None, reads: slice,
     maps = (dark.read_noise, dark.current, divisor, bad)
     rate, deviation = np.empty(shape, np.float32), np.empty(shape, np.float32)
     flags, mask = np.empty(shape, np.uint8), np.empty(shape, bool)
-
-    def work(start: int, stop: int) -> None:
-        fit_rows(start, stop, encoded(data), encoded(levels), maps, settings, (rate, deviation, flags, mask))
-
-    over_bands(work, [data, levels])
+    for band, parts in row_bands([data, levels]):
+        known, found = (tuple(array[band] for array in arrays) for arrays in (maps, (rate, deviation, flags, mask)))
+        over_range(fit_rows, parts[0].shape[1], *map(encoded, parts), known, settings, found, chunk=1)
     unlit, photon = slope_variances(len(data), detector.read_time, dark.meta["RDNOISE"], ramp.gain)
     header = without_structure(ramp.meta)
     header.setdefault("EXP_TIME", float(ramp.times.value[-1]))

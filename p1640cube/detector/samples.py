@@ -2,15 +2,14 @@
 
 import mmap
 import tempfile
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..kernels import in_threads, kernel
+from ..kernels import kernel, over_range
 
 _RESIDENT_BYTES = 340 * 2**20
-_BAND_ROWS = 32
 
 #: Native view of a stack, whether to swap its bytes, and the bits to flip.
 Encoded = tuple[np.ndarray, bool, int]
@@ -57,15 +56,28 @@ def release(stack: np.ndarray) -> None:
         owner.madvise(mmap.MADV_DONTNEED)
 
 
-def over_bands(work: Callable[[int, int], None], stacks: list[np.ndarray]) -> None:
-    """Call ``work(start, stop)`` in threads on bands of rows, keeping little of long stacks resident."""
-    rows = stacks[0].shape[1]
-    allowed = max(2, rows * _RESIDENT_BYTES // sum(stack.nbytes for stack in stacks))
-    band = min(_BAND_ROWS, allowed // 2)
-    bands = [(start, min(start + band, rows)) for start in range(0, rows, band)]
-    at_once = allowed // band // 2 * 2
-    for first in range(0, len(bands), at_once):
-        in_threads(lambda limits: work(*limits), bands[first : first + at_once])
-        if allowed < rows:
-            for stack in stacks:
-                release(stack)
+def row_bands(stacks: Sequence[np.ndarray]) -> Iterator[tuple[slice, list[np.ndarray]]]:
+    """
+    Yield bands of rows, with that part of each stack, which is good until the next is yielded.
+
+    Short stacks come whole. Long ones are copied: to touch a band in every read would map most of their files.
+    """
+    rows, size = stacks[0].shape[1], sum(stack.nbytes for stack in stacks)
+    if size <= _RESIDENT_BYTES:
+        yield slice(0, rows), list(stacks)
+        return
+    height = max(2, rows * (_RESIDENT_BYTES // 2) // size)
+    buffers = [np.empty_like(stack[:, :height], order="C", subok=False).ravel() for stack in stacks]
+    for start in range(0, rows, height):
+        band = slice(start, min(start + height, rows))
+        parts = []
+        for stack, buffer in zip(stacks, buffers, strict=True):
+            source = stack[:, band]
+            parts.append(buffer[: source.size].reshape(source.shape))
+            over_range(_copy_reads, len(source), source, parts[-1], chunk=8)
+        yield band, parts
+
+
+def _copy_reads(first: int, last: int, source: np.ndarray, target: np.ndarray) -> None:
+    target[first:last] = source[first:last]
+    release(source)

@@ -153,7 +153,7 @@ def _unsaturated(ramp: Encoded, y: int, x: int, saturation: float) -> int:
 
 @kernel
 def _examine(
-    steps: np.ndarray, x: int, reads: int, good: int, noise_floor: float, settings: Settings, ordered: np.ndarray
+    steps: np.ndarray, x: int, reads: int, good: int, noise_floor: float, settings: Settings, scratch: np.ndarray
 ) -> tuple[int, float]:
     """Leave out the saturated and hit increments of one pixel. Return its flags and its mean increment."""
     flags = _SATURATED if good < reads else 0
@@ -163,13 +163,9 @@ def _examine(
     if count == 0:
         return flags | (_FIRST_READ_ONLY if good else _NO_RATE), 0.0
     for index in range(count):
-        place = index
-        while place and ordered[place - 1] > steps[index * _ROW + x]:
-            ordered[place] = ordered[place - 1]
-            place -= 1
-        ordered[place] = steps[index * _ROW + x]
+        scratch[index] = steps[index * _ROW + x]
     # Of two increments, a hit can only be in the larger.
-    median = ordered[0] if count == 2 else (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
+    median = min(scratch[0], scratch[1]) if count == 2 else _median(scratch, count)
     variance = noise_floor + max(median, 0) / settings.gain + (settings.variability * median) ** 2
     limit = settings.threshold * np.sqrt(variance * (3 if count == 2 else 1 + 1 / count))
     kept, total = 0, 0.0
@@ -184,6 +180,36 @@ def _examine(
     if 2 * kept < count:
         return flags | _NO_RATE, 0.0
     return flags, total / kept
+
+
+@kernel
+def _median(values: np.ndarray, count: int) -> float:
+    """Of the first values, which are whole numbers. Quickselect takes linear time, and shuffles them."""
+    middle, low, high = count // 2, 0, count
+    while high - low > 1:
+        pivot = values[(low + high) // 2]
+        below = _moved_forward(values, low, high, pivot)
+        if middle < below:
+            high = below
+        else:
+            # Pass over those that equal the pivot.
+            low = _moved_forward(values, below, high, pivot + np.float32(0.5))
+            if middle < low:
+                break
+    lower = values[middle] if count % 2 else values[0]
+    for index in range(middle):
+        lower = max(lower, values[index])
+    return (lower + values[middle]) / 2
+
+
+@kernel
+def _moved_forward(values: np.ndarray, low: int, high: int, limit: float) -> int:
+    """Move the values of a range that are below a limit to its start, without a branch, and return where they end."""
+    for index in range(low, high):
+        value = values[at(index)]
+        values[at(index)], values[at(low)] = values[at(low)], value
+        low += value < limit
+    return low
 
 
 @kernel

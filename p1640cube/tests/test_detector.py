@@ -1,10 +1,14 @@
+import warnings
+
 import numpy as np
 import pytest
 
 import p1640cube
 from p1640cube import DQ, P1640Error, P1640Warning, Ramp, fit_ramp, make_dark, make_flat, read_pairs
+from p1640cube.detector import samples
+from p1640cube.detector.slopes import _median
 from p1640cube.simulation.optics import true_solution
-from p1640cube.simulation.ramps import flawed_pixels, simulate_ramp
+from p1640cube.simulation.ramps import flawed_pixels, simulate_ramp, write_raw
 
 from .helpers import seen
 
@@ -67,6 +71,34 @@ def test_rates_are_unbiased_and_their_errors_honest(tiny, dark, rate):
     assert pulls.std() == pytest.approx(1, abs=0.04)
     assert image.unit == "adu/s"
     assert image.meta["NCOSMIC"] <= 2
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_long_ramps_taken_in_bands_give_the_same_bits(tiny, tmp_path, monkeypatch, count):
+    ramps = darks(tiny, reads=20, count=count)
+    written = write_raw(
+        simulate_ramp(50.0, tiny, reads=20, seed=4, header={"DATE-OBS": "2009-03-15T04:00:00"}, cosmic_rate=1e-4),
+        tmp_path / "long.fits",
+    )
+
+    def results():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", P1640Warning)
+            master = make_dark(ramps)
+        image = fit_ramp(p1640cube.read_raw(written, instrument=tiny), master)
+        return np.array([master.level(19), master.read_noise, image.data, image.uncertainty.array, image.flags])
+
+    whole = results()
+    monkeypatch.setattr(samples, "_RESIDENT_BYTES", 200_000)
+    assert len(list(samples.row_bands([ramps[0].data]))) > 5
+    assert np.array_equal(results(), whole)
+
+
+def test_the_median_of_increments_is_that_of_numpy():
+    rng = np.random.default_rng(5)
+    for count, spread in rng.integers(1, (60, 40), (2000, 2)):
+        values = rng.integers(-spread, spread, 64).astype(np.float32)
+        assert _median(values.copy(), count) == np.median(values[:count])
 
 
 def test_a_detector_wider_than_a_tile_in_either_byte_order(tiny):
