@@ -180,9 +180,3 @@ def centred_indices(instrument: Instrument) -> np.ndarray:
     """``[j, i, 2]``: i and j, counted from the central lenslet."""
     rows, columns = instrument.lattice.shape
     return np.stack(np.meshgrid(np.arange(columns) - columns // 2, np.arange(rows) - rows // 2), axis=-1)
-
-
-def nominal_solution(instrument: Instrument) -> FocalPlaneSolution:
-    """The ideal lattice with the default PSF."""
-    points = centred_indices(instrument) @ instrument.lattice.steps + centre_of(instrument.detector.shape)
-    return solution_at(points[..., 0], points[..., 1], instrument)

@@ -17,8 +17,9 @@ from ..spectra.cube import Cube, replaced, require_cube
 from ..spectra.filters import same_channels
 from . import cube_hdus
 from .atomic import PathLike
-from .cube_hdus import array_in, image_hdu, measured_hdus, opened_fits, write_hdus
+from .cube_hdus import measured_hdus
 from .cube_legacy import legacy_cube
+from .hdus import array_in, image_hdu, opened_fits, write_hdus
 from .products import check_format, stamp
 
 _BAND_PREFIXES = {"all": "", "J": "J_", "H": "H_"}

@@ -1,25 +1,20 @@
 """The pieces that the FITS files of cubes, collapsed images and spectra have in common."""
 
-import contextlib
 import re
 import warnings
-from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy import units as u
 from astropy.io import fits
 from astropy.nddata import NDData
-from astropy.utils.exceptions import AstropyUserWarning
 from astropy.wcs import WCS, FITSFixedWarning
 
-from ..errors import P1640Error, about
 from ..headers import mjd_card, without_structure
 from ..instrument import Instrument
 from ..spectra.conversion import deviation, unusable
 from ..spectra.filters import ChannelFilters
-from .atomic import PathLike, atomic_path
+from .hdus import array_in, image_hdu
 from .instrument_file import instrument_from_toml, instrument_to_toml
 
 _WCS_CARD = re.compile(
@@ -30,7 +25,7 @@ _WCS_CARD = re.compile(
 def plain_header(header: Any) -> fits.Header:
     """A header without the cards that describe an array, its WCS or its file."""
     result = without_structure(fits.Header(header))
-    for card in ("WCSNAME", "DATEREF", "MJDREFI", "MJDREFF", "NEXTEND", "P1640TYP", "P1640FMT"):
+    for card in ("WCSNAME", "DATEREF", "MJDREFI", "MJDREFF", "P1640TYP", "P1640FMT"):
         result.remove(card, ignore_missing=True)
     return result
 
@@ -65,10 +60,6 @@ def wcs_of(header: fits.Header) -> WCS | None:
         return WCS(cards)
 
 
-def image_hdu(name: str, data: np.ndarray, dtype: str = ">f4", **cards: Any) -> fits.ImageHDU:
-    return fits.ImageHDU(np.asarray(data, dtype), fits.Header(cards), name=name)
-
-
 def measured_hdus(data: NDData, prefix: str = "") -> list[fits.ImageHDU]:
     """Values, uncertainty and mask, as `~astropy.nddata.CCDData` lays them out; the primary HDU without a prefix."""
     header = plain_header(data.meta)
@@ -85,10 +76,6 @@ def measured_hdus(data: NDData, prefix: str = "") -> list[fits.ImageHDU]:
 
 def unit_card(data: NDData) -> dict[str, str]:
     return {} if data.unit is None else {"BUNIT": unit_text(data.unit)}
-
-
-def array_in(hdus: fits.HDUList, name: str, dtype: Any = np.float32) -> np.ndarray | None:
-    return hdus[name].data.astype(dtype) if name in hdus else None
 
 
 def channel_hdus(filters: ChannelFilters | None, correlation: np.ndarray | None, instrument: Instrument) -> list[Any]:
@@ -114,25 +101,3 @@ def channel_parts(hdus: fits.HDUList) -> dict[str, Any]:
         lines = hdus["INSTRUMENT"].data.view(np.ndarray)["TOML"]
         parts["instrument"] = instrument_from_toml(b"\n".join(lines).decode())
     return parts
-
-
-def write_hdus(hdus: list[Any], path: PathLike, overwrite: bool) -> None:
-    hdus[0].header["NEXTEND"] = len(hdus) - 1, "number of extensions"
-    with atomic_path(path, overwrite=overwrite) as temporary:
-        fits.HDUList(hdus).writeto(temporary, output_verify="silentfix")
-
-
-@contextlib.contextmanager
-def opened_fits(path: PathLike, kind: str) -> Iterator[fits.HDUList]:
-    """Open a file so that any damage, also that found inside the block, becomes a one-line error."""
-    with about(path), Path(path).open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore", AstropyUserWarning)
-        warnings.filterwarnings("error", "File may have been truncated|Error validating header")
-        try:
-            with fits.open(file, lazy_load_hdus=False) as hdus:
-                yield hdus
-        except P1640Error:
-            raise
-        except (Warning, fits.VerifyError, OSError, EOFError, LookupError, TypeError, ValueError) as error:
-            cause = str(error).split(". ")[0]
-            raise P1640Error(f"is damaged, or no FITS file of a {kind} ({cause}); make or copy it again") from error

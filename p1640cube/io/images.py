@@ -1,7 +1,6 @@
 """FITS files of detector images: count rates, master darks, flats, and models with their residuals."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -10,13 +9,13 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 from astropy.nddata import CCDData, StdDevUncertainty
-from astropy.utils.exceptions import AstropyUserWarning
 
 from ..detector.dark import MasterDark
 from ..detector.rates import RATE
-from ..errors import P1640Error, about
+from ..errors import P1640Error
 from ..headers import mjd_card, without_structure
 from .atomic import PathLike, atomic_path
+from .hdus import image_hdu, opened_fits, write_hdus
 from .products import check_format, stamp
 
 _RATE = RATE.to_string("fits")
@@ -32,11 +31,11 @@ class ModelImages(NamedTuple):
 
 
 def write_image(image: CCDData, path: PathLike, *, overwrite: bool = False) -> None:
-    _write(_hdus_of(image, "image"), path, overwrite)
+    write_hdus(_hdus_of(image, "image"), path, overwrite)
 
 
 def write_flat(flat: CCDData, path: PathLike, *, overwrite: bool = False) -> None:
-    _write(_hdus_of(flat, "flat"), path, overwrite)
+    write_hdus(_hdus_of(flat, "flat"), path, overwrite)
 
 
 def read_image(path: PathLike) -> CCDData:
@@ -50,8 +49,8 @@ def read_flat(path: PathLike) -> CCDData:
 def write_dark(dark: MasterDark, path: PathLike, *, overwrite: bool = False) -> None:
     hdus = [
         _primary(dark.current, dark.meta, "dark", _RATE),
-        _extension("MASK", dark.bad, "u1"),
-        _extension("RDNOISE", dark.read_noise, BUNIT="adu"),
+        image_hdu("MASK", dark.bad, "u1"),
+        image_hdu("RDNOISE", dark.read_noise, BUNIT="adu"),
     ]
     reads = fits.ImageHDU(np.zeros((1, *dark.bad.shape), np.uint16), name="READS").header
     reads.update(NAXIS3=len(dark), BUNIT="adu")
@@ -89,8 +88,8 @@ def write_model(
     *,
     overwrite: bool = False,
 ) -> None:
-    extensions = [_extension("RESIDUAL", residual, BUNIT=_RATE), _extension("CHI2", chi2)]
-    _write([_primary(model, header, "model", _RATE), *extensions], path, overwrite)
+    extensions = [image_hdu("RESIDUAL", residual, BUNIT=_RATE), image_hdu("CHI2", chi2)]
+    write_hdus([_primary(model, header, "model", _RATE), *extensions], path, overwrite)
 
 
 def read_model(path: PathLike) -> ModelImages:
@@ -108,11 +107,11 @@ def _hdus_of(image: CCDData, kind: str) -> list[fits.ImageHDU]:
     unit, none = image.unit.to_string("fits"), np.zeros(image.shape, np.uint8)
     hdus = [
         _primary(image.data, fits.Header(image.meta), kind, unit),
-        _extension("MASK", none if image.mask is None else image.mask, "u1"),
-        _extension("UNCERT", deviation.quantity.to_value(image.unit), UTYPE="StdDevUncertainty", BUNIT=unit),
+        image_hdu("MASK", none if image.mask is None else image.mask, "u1"),
+        image_hdu("UNCERT", deviation.quantity.to_value(image.unit), UTYPE="StdDevUncertainty", BUNIT=unit),
     ]
     if kind == "image":
-        hdus.append(_extension("DQ", image.flags if isinstance(image.flags, np.ndarray) else none, "u1"))
+        hdus.append(image_hdu("DQ", image.flags if isinstance(image.flags, np.ndarray) else none, "u1"))
     return hdus
 
 
@@ -135,26 +134,8 @@ def _primary(data: np.ndarray, header: fits.Header, kind: str, unit: str) -> fit
     return hdu
 
 
-def _extension(name: str, data: np.ndarray, dtype: str = ">f4", **cards: str) -> fits.ImageHDU:
-    # Handed a native array, astropy would swap its bytes in place, and then swap them back.
-    return fits.ImageHDU(np.asarray(data, dtype), fits.Header(cards), name=name)
-
-
-def _write(hdus: list[fits.ImageHDU], path: PathLike, overwrite: bool) -> None:
-    with atomic_path(path, overwrite=overwrite) as temporary:
-        fits.HDUList(hdus).writeto(temporary, output_verify="silentfix")
-
-
 @contextlib.contextmanager
 def _opened(path: PathLike, kind: str) -> Iterator[fits.HDUList]:
-    with about(path), Path(path).open("rb") as file, warnings.catch_warnings():
-        # Astropy only warns of a file that ends early.
-        warnings.simplefilter("error", AstropyUserWarning)
-        try:
-            with fits.open(file, lazy_load_hdus=False) as hdus:
-                check_format(hdus[0].header, kind)
-                yield hdus
-        except P1640Error:
-            raise
-        except (AstropyUserWarning, fits.VerifyError, OSError, EOFError, KeyError, TypeError, ValueError) as error:
-            raise P1640Error(f"is damaged, or no {kind} file ({str(error).split('. ')[0]}); make it again") from error
+    with opened_fits(path, kind) as hdus:
+        check_format(hdus[0].header, kind)
+        yield hdus

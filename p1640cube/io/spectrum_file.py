@@ -15,7 +15,8 @@ from ..spectra.conversion import deviation, unusable
 from ..spectra.filters import ChannelFilters
 from ..spectra.photometry import spectrum_covariance
 from .atomic import PathLike, atomic_path
-from .cube_hdus import channel_hdus, channel_parts, opened_fits, plain_header, write_hdus
+from .cube_hdus import channel_hdus, channel_parts, plain_header
+from .hdus import opened_fits, write_hdus
 from .products import check_format, stamp
 
 if TYPE_CHECKING:

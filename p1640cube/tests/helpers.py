@@ -6,12 +6,20 @@ import numpy as np
 from astropy.io import fits
 
 from p1640cube.detector.rates import rate_image
+from p1640cube.focalplane.offset import centre_of
+from p1640cube.focalplane.solution import centred_indices, solution_at
 from p1640cube.simulation import sources
 from p1640cube.simulation.optics import sensitivity
 from p1640cube.spectra.build import build_cube
 from p1640cube.spectra.filters import gaussian_filters
 
 READ_VARIANCE, PHOTON_VARIANCE = 0.01, 0.004
+
+
+def nominal_solution(instrument):
+    """The ideal lattice with the default PSF."""
+    points = centred_indices(instrument) @ instrument.lattice.steps + centre_of(instrument.detector.shape)
+    return solution_at(points[..., 0], points[..., 1], instrument)
 
 
 def observed(rates, seed=None, *, mask=None):

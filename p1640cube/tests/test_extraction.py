@@ -8,10 +8,9 @@ from p1640cube import DQ, Offset, P1640Error, collapse, extract_cube, fit_image,
 from p1640cube.extraction.boxes import Boxes
 from p1640cube.extraction.budget import crosstalk_pairs
 from p1640cube.extraction.gaps import gap_pixels
-from p1640cube.focalplane.solution import nominal_solution
 from p1640cube.focalplane.traces import traces_of
 
-from .helpers import PHOTON_VARIANCE, interior, observed, seen
+from .helpers import PHOTON_VARIANCE, interior, nominal_solution, observed, seen
 
 methods = pytest.mark.parametrize("method", ["weighted", "fit"])
 STILL = {"offset": (0, 0)}

@@ -9,12 +9,11 @@ from p1640cube import Instrument, Offset, compare_solutions, synthetic_image
 from p1640cube.focalplane import psf
 from p1640cube.focalplane.basis import triangle_bank, window_width
 from p1640cube.focalplane.leastsquares import SpectraFit
-from p1640cube.focalplane.solution import nominal_solution
 from p1640cube.focalplane.traces import traces_of
 from p1640cube.focalplane.windows import render
 from p1640cube.focalplane.wings import blurred
 
-from .helpers import seen
+from .helpers import nominal_solution, seen
 
 TABLE_1 = Instrument().psf
 
