@@ -50,6 +50,8 @@ $(BIN)/pip:
 		{ echo "$(PYTHON) is not Python 3.11 or newer; name one that is, as in: make PYTHON=python3.12 ..."; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 
+# In the default editable mode, a checkout named p1640cube hides the package from scripts beside it.
 $(VENV)/has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --disable-pip-version-check --editable '.$(if $(filter package,$*),,[$*])'
+	$(BIN)/python -m pip install --disable-pip-version-check --config-settings editable_mode=compat \
+		--editable '.$(if $(filter package,$*),,[$*])'
 	@touch $@

@@ -32,8 +32,10 @@ def together(*decorators: Callable[[Command], Command]) -> Callable[[Command], C
 
 
 unit_options = together(
-    click.option("--wavelength-unit", metavar="UNIT", help="Of SPECTRUM, if the file does not say: um, nm, Angstrom."),
-    click.option("--flux-unit", metavar="UNIT", help="Of SPECTRUM, if the file does not say: 'W m-2 um-1', Jy, ..."),
+    click.option(
+        "--wavelength-unit", metavar="UNIT", help="Of SPECTRUM, in the place of the file's: um, nm, Angstrom."
+    ),
+    click.option("--flux-unit", metavar="UNIT", help="Of SPECTRUM, in the place of the file's: flam, Jy, ..."),
 )
 
 instrument_options = together(

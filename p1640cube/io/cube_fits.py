@@ -43,6 +43,8 @@ def write_cube(cube: Cube, path: PathLike, *, overwrite: bool = False) -> None:
         cube = replaced(cube, wcs=nominal_wcs(cube.shape, cube.meta, cube.instrument))
     if not (isinstance(cube.wcs, WCS) and cube.wcs.wcs.spec == 2):
         raise P1640Error("the cube needs a FITS WCS to store its wavelengths; set cube.wcs")
+    if not same_channels(cube.wavelength.to_value(u.um), Cube(cube.data, wcs=cube.wcs).wavelength.value):
+        raise P1640Error("cube.wavelength differs from the WCS, which is what a file stores; change cube.wcs too")
     hdus = measured_hdus(cube)
     stamp(hdus[0].header, "cube")
     if cube.dq is not None:

@@ -20,7 +20,7 @@ from .fits_scan import IncompleteFile, legal_card
 from .products import check_format
 from .raw_dat import count_reads, map_dat, require_written
 from .raw_fits import Layout, layout_of, load_rates, load_reads, rate_unit, require_few_reads
-from .raw_header import normalised
+from .raw_header import normalised, set_aside_reserved
 from .raw_names import dat_of, find_raw, header_of, is_dat, stem_of
 
 __all__ = ["IncompleteFile", "RawFile", "find_raw", "open_raw", "read_raw"]
@@ -66,8 +66,7 @@ class RawFile:
                 data = load_reads(self.path, self.layout)
             else:
                 data = map_dat(self.files[1], self.reads, self.instrument.detector)
-        middle = data[[0, -1], len(data[0]) // 2].astype(np.int32)
-        if self.kind != "dark" and np.median(middle[0] - middle[1]) > 10 * self.instrument.detector.read_noise:
+        if self.kind != "dark" and _falls(data, self.instrument.detector):
             warn(f"{self.path.name}: the counts fall from the first read to the last; check the order of the reads")
         return Ramp(data, meta=without_structure(self.header), instrument=self.instrument)
 
@@ -87,6 +86,9 @@ def open_raw(
             check_format(layout.header, "image")
         given = _overridden(layout.header, cards or {})
         header, doubts = normalised(given, keywords)
+        doubts += _overruled_settings(header, detector)
+        if "P1640TYP" not in header:
+            set_aside_reserved(header)
         if header["IMAGETYP"] == "laser" and "WAVELEN" not in header:
             raise P1640Error("is a laser frame, but gives no wavelength; add a WAVELEN card, in um")
         files: tuple[Path, ...] = (path,)
@@ -104,7 +106,7 @@ def open_raw(
         else:
             reads = 0 if rate_unit(layout, header, instrument) else layout.planes
         if reads:
-            _check_length(
+            doubts += _check_length(
                 files[-1], reads, header.setdefault("EXP_TIME", round(reads * detector.read_time, 6)), detector
             )
     if reads or "RAWFILE" not in header:
@@ -145,6 +147,21 @@ def read_raw(
     return open_raw(path, instrument=instrument, cards=cards).load()
 
 
+def _falls(data: np.ndarray, detector: Detector) -> bool:
+    gained, clearly = data[-1, 4::16].astype(np.int32) - data[0, 4::16], 10 * detector.read_noise
+    return bool(np.count_nonzero(gained < -clearly) > 10 + np.count_nonzero(gained > clearly))
+
+
+def _overruled_settings(header: fits.Header, detector: Detector) -> list[str]:
+    """A default gives way to the header in silence, but a setting that someone chose does not."""
+    return [
+        f"the header's {card} = {header[card]:g} is used, and not detector.{name} = {getattr(detector, name):g}; "
+        f"to ignore the card, set keywords.{name} to NONE"
+        for card, name in (("GAIN", "gain"), ("SATURATE", "saturation"))
+        if card in header and getattr(detector, name) not in (header[card], getattr(Detector(), name))
+    ]
+
+
 def _overridden(header: fits.Header, cards: Mapping[str, Any]) -> fits.Header:
     header = header.copy()
     for keyword, value in cards.items():
@@ -153,8 +170,8 @@ def _overridden(header: fits.Header, cards: Mapping[str, Any]) -> fits.Header:
     return header
 
 
-def _check_length(file: Path, reads: int, seconds: float, detector: Detector) -> None:
-    """The exposure time may count from the reset or from the first read, and may be rounded."""
+def _check_length(file: Path, reads: int, seconds: float, detector: Detector) -> list[str]:
+    """Return the doubts. The exposure time may count from the reset or from the first read, and may be rounded."""
     expected = seconds / detector.read_time
     slack = 0.02 if abs(expected - round(expected)) < 0.02 else 0.1 + 0.01 * expected
     facts = f"{reads} reads, but EXP_TIME = {seconds:g} s means {expected:.4g} reads of {detector.read_time:g} s"
@@ -164,6 +181,9 @@ def _check_length(file: Path, reads: int, seconds: float, detector: Detector) ->
         )
     if reads > expected + 1 + slack:
         raise P1640Error(f"{file.name} holds {facts}; correct detector.read_time or detector.shape with --instrument")
+    if abs(expected - round(expected)) > slack:
+        return [f"it holds {facts}; the rates are wrong unless detector.read_time is right"]
+    return []
 
 
 @contextlib.contextmanager

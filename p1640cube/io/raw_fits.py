@@ -3,7 +3,7 @@
 import math
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.io import fits
@@ -83,8 +83,10 @@ def _in_order(images: list[Unit]) -> list[Unit]:
         unit.header["BITPIX"] < 0 for unit in images
     ):
         raise P1640Error("holds images of different types, so its reads cannot be told; keep only the reads")
-    versions = {unit.header.get("EXTVER") for unit in images}
+    versions: set[Any] = {unit.header.get("EXTVER") for unit in images}
     numbered = len(versions) == len(images) and all(type(version) is int for version in versions)
+    if numbered and images and (missing := max(versions) - min(versions) + 1 - len(versions)):
+        raise P1640Error(f"lacks {missing} of the reads EXTVER {min(versions)} to {max(versions)}; give all of them")
     return sorted(images, key=lambda unit: unit.header["EXTVER"]) if numbered else images
 
 

@@ -21,6 +21,11 @@ _KINDS = {
     "sky": "sky(flat)?|twilight(sky|flat)?",
     "object": "obj(ect)?|sci(ence)?|light|target|star|standard|std",
 }
+#: Cards by which a later step would be misled, if they came from elsewhere.
+_RESERVED = re.compile(
+    r"READNUM|TSTART|TSTOP|NCOMBINE|METHOD|FLUXCAL|RESPOBJ|BAND|NCHANNEL|(DARK|FLAT|SOL|RESP)FILE|WARN\d+"
+    r"|OFF(SET[XY]|ERR[XY]|ROT|SCALE|SRC|SURE)|FIT(ITER|CONV|CHI2)|(READ|DARK|PHOT)VAR|DARKERR"
+)
 _NO_VALUE = ("", "n/a", "na", "none", "null", "nan", "unknown", "undefined", "indef", "?", "-", "--")
 
 
@@ -49,6 +54,13 @@ def normalised(raw: fits.Header, keywords: Keywords) -> tuple[fits.Header, list[
         if value is not None:
             header.append(legal_card(keyword, value, comment))
     return header, facts.doubts
+
+
+def set_aside_reserved(header: fits.Header) -> None:
+    """Move the cards whose names are ours to the history."""
+    for keyword in dict.fromkeys(filter(_RESERVED.fullmatch, header)):
+        header.add_history(f"raw card {keyword} = {header[keyword]}")
+        header.remove(keyword, remove_all=True)
 
 
 def first_present(header: fits.Header, aliases: tuple[str, ...]) -> str | None:

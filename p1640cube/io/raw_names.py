@@ -72,18 +72,21 @@ def _exposures_in(folder: Path, instrument: Instrument) -> list[Path]:
 @functools.lru_cache(maxsize=20_000)
 def _claims(path: Path, state: tuple[int, ...], instrument: Instrument) -> tuple[frozenset[str], bool]:
     """The ``.dat`` files that a FITS file names, and whether it looks stray. A watched folder is listed often."""
-    names = frozenset(name.name.lower() for name in _named_dats(primary_header(path), instrument.keywords))
+    header = primary_header(path)
+    if "P1640TYP" in header:
+        return frozenset(), header["P1640TYP"] != "image"
+    names = frozenset(name.name.lower() for name in _named_dats(header, instrument.keywords))
     return names, not names and _is_stray(path, instrument)
 
 
 def _is_stray(path: Path, instrument: Instrument) -> bool:
-    """Whether a FITS file is another product of ours, a spectrum, a table, or shows no sign of being raw."""
+    """Whether a FITS file is a spectrum or a table, or shows no sign of being raw."""
     keywords = instrument.keywords
     with opened(path) as file:
         units = scan(file)
         primary = next(units)
-        if "P1640TYP" in primary.header or "XUNITS" in primary.header:
-            return primary.header.get("P1640TYP") != "image"
+        if "XUNITS" in primary.header:
+            return True
         unit = primary if primary.size else next(units, primary)
     if unit.shape[-2:] == instrument.detector.shape or "ZIMAGE" in unit.header:
         return False

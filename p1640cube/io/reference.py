@@ -9,7 +9,7 @@ import astropy.units as u
 import numpy as np
 from astropy.nddata import StdDevUncertainty
 
-from ..errors import P1640Error, about
+from ..errors import P1640Error, about, warn
 from ..headers import from_card_text
 from ..spectra.conversion import deviation, unusable
 from ..spectra.smoothing import per_wavelength
@@ -92,7 +92,11 @@ def read_spectrum(path: PathLike, *, wavelength_unit: Any = None, flux_unit: Any
 
 
 def _wavelength_unit(values: np.ndarray, columns: _Columns, given: Any) -> u.UnitBase:
-    units = columns.wavelength_units if given is None else _given(wavelength_unit_in, given, "wavelength")
+    units = (
+        columns.wavelength_units
+        if given is None
+        else _given(wavelength_unit_in, given, "wavelength", columns.wavelength_units)
+    )
     if not units:
         low, high = values.min(), values.max()
         units = {
@@ -109,7 +113,7 @@ def _wavelength_unit(values: np.ndarray, columns: _Columns, given: Any) -> u.Uni
 
 
 def _flux_unit(columns: _Columns, given: Any) -> u.UnitBase:
-    units = columns.flux_units if given is None else _given(flux_unit_in, given, "flux")
+    units = columns.flux_units if given is None else _given(flux_unit_in, given, "flux", columns.flux_units)
     if len(units) != 1:
         raise P1640Error(
             "it does not say whether its flux is per wavelength or per frequency; "
@@ -118,9 +122,11 @@ def _flux_unit(columns: _Columns, given: Any) -> u.UnitBase:
     return units.pop()
 
 
-def _given(parse: Any, unit: Any, quantity: str) -> set[u.UnitBase]:
+def _given(parse: Any, unit: Any, quantity: str, stated: set[u.UnitBase]) -> set[u.UnitBase]:
     if not (units := parse([str(unit)])):
         raise P1640Error(f"{str(unit)!r} is not known as a unit of {quantity}")
+    if len(stated) == 1 and stated != units:
+        warn(f"the {quantity} is taken to be in {unit}, though the file says {str(*stated) or 'flam'}")
     return units
 
 
@@ -152,7 +158,10 @@ def _columns(path: Path) -> _Columns | None:
     text = read_text(path, limit_mib=MAX_MIB, fallback="cp1252")
     if text.lstrip().startswith("# %ECSV"):
         return _by_astropy(text.strip().split("\n"), format="ascii.ecsv")
-    return _chosen(*parse_table(text))
+    values, labels, preamble = parse_table(text)
+    columns = _chosen(values, labels, preamble)
+    # Our own CSV is in the unit of its cube, which from elsewhere would say nothing of the kind of flux.
+    return columns._replace(flux_units={u.adu / u.s}) if "systematic [adu / s]" in labels else columns
 
 
 def _by_astropy(source: Any, **options: str) -> _Columns:

@@ -8,7 +8,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.nddata import StdDevUncertainty
 
-from ..errors import P1640Error, about
+from ..errors import P1640Error, about, warn
 from ..headers import from_card_text
 from ..instrument import Instrument
 from ..spectra.conversion import deviation, unusable
@@ -75,11 +75,19 @@ def _table(spectrum: "Spectrum") -> "QTable":
     if spectrum.uncertainty is not None:
         columns["uncertainty"] = deviation(spectrum) * spectrum.unit
     extras = {name: spectrum.meta[name] for name in _PARTS if name in spectrum.meta}
+    measured = spectrum.meta.get("measured_flux", spectrum.flux)
+    if extras and len(measured) == len(spectrum.data) and not _same(measured, spectrum.flux):
+        warn("the spectrum was changed after it was measured, so only its total uncertainty is written")
+        extras = {}
     if "radius" in spectrum.meta:
         extras["radius"] = spectrum.meta["radius"] * u.pix
     if any(len(values) != len(spectrum.data) for values in extras.values()):
         raise P1640Error("the spectrum was cut after it was measured; write all of it, or cut the cube")
     return QTable(columns | extras)
+
+
+def _same(first: u.Quantity, second: u.Quantity) -> bool:
+    return first.unit == second.unit and np.array_equal(first.value, second.value, equal_nan=True)
 
 
 def is_our_ecsv(path: PathLike) -> bool:
@@ -124,6 +132,7 @@ def _spectrum(table: "QTable", header: fits.Header, parts: dict[str, Any]) -> "S
 
     columns = {name: u.Quantity(table[name], dtype=float) for name in table.colnames}
     meta = parts | {"header": plain_header(header)} | {name: columns[name] for name in _PARTS if name in columns}
+    meta["measured_flux"] = columns["flux"].copy()
     if "OBJECT" in header:
         meta["name"] = from_card_text(header["OBJECT"])
     if "APERX" in header and "radius" in columns:

@@ -9,7 +9,7 @@ from astropy.nddata import CCDData
 
 from ..detector.dark import make_dark
 from ..detector.flat import make_flat
-from ..errors import P1640Error, about
+from ..errors import P1640Error, about, warn
 from ..focalplane.lattice import require_lattice
 from ..focalplane.solve import solve_focal_plane
 from ..headers import start_time
@@ -202,4 +202,6 @@ class _Calibration:
         if self.overwrite or not (self.folder / INSTRUMENT_FILE).exists():
             detector = dataclasses.replace(self.instrument.detector, byte_order="auto")
             instrument = dataclasses.replace(self.instrument, detector=detector)
+            if (self.folder / INSTRUMENT_FILE).exists() and instrument_of(self.folder) != instrument:
+                warn(f"{self.folder / INSTRUMENT_FILE} now holds these settings, which later commands will use too")
             write_instrument(instrument, self.folder / INSTRUMENT_FILE, overwrite=True)

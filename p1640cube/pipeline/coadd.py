@@ -1,13 +1,15 @@
 """The mean cube of a target's night."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-from ..errors import warn
+from ..errors import P1640Error, warn
 from ..headers import set_warnings, to_card_text
 from ..io.cube_fits import read_cube, write_cube
 from ..spectra.combine import mean_cube
 from . import fingerprints
-from .layout import MEAN_CUBE
+from .layout import MEAN_CUBE, ProductPaths
 from .report import Outcome, attempt
 
 
@@ -17,15 +19,30 @@ def coadd_folder(folder: Path, *, overwrite: bool) -> Outcome:
     return attempt(path, lambda: _coadded(path, overwrite))
 
 
-def _coadded(path: Path, overwrite: bool) -> Outcome:
-    members, prints, unsure = [], [], []
-    for cube in sorted(path.parent.glob("*_cube.fits")):
+def _members(folder: Path) -> tuple[dict[Path, Mapping[str, Any]], list[str]]:
+    """The headers of the cubes that reduce wrote, one for each exposure; and the names of other cubes."""
+    members, others, exposures = {}, [], set()
+    for cube in sorted(folder.glob("*_cube.fits")):
         header = fingerprints.header_of(cube)
-        if cube != path and "RAWSUM" in header and "READNUM" not in header:
-            members.append(cube)
-            prints.append([header.get(card) for card in fingerprints.COVERS])
-            unsure += [] if header.get("OFFSURE", True) else [cube.name]
-    cards = dict(zip(fingerprints.COVERS, map(fingerprints.digest, zip(*prints, strict=True)), strict=True))
+        if cube.name == MEAN_CUBE or "READNUM" in header:
+            continue
+        exposure = header.get("RAWFILE"), header.get("DATE-OBS")
+        if header.get("OUTSTEM") == to_card_text(ProductPaths.beside(cube).stem) and exposure not in exposures:
+            members[cube] = header
+            exposures.add(exposure)
+        else:
+            others.append(cube.name)
+    return members, others
+
+
+def _coadded(path: Path, overwrite: bool) -> Outcome:
+    members, others = _members(path.parent)
+    if others:
+        warn(f"left out, as not written by reduce or as a second cube of an exposure: {', '.join(others)}")
+    if not members:
+        raise P1640Error("there is no cube to average; reduce the exposures again with --overwrite")
+    cards = {card: fingerprints.digest([one.get(card) for one in members.values()]) for card in fingerprints.COVERS}
+    unsure = [cube.name for cube, header in members.items() if not header.get("OFFSURE", True)]
     if path.exists() and not overwrite:
         if fingerprints.changes(fingerprints.header_of(path), cards):
             return Outcome(source=path, status="outdated", message=fingerprints.outdated_message(path, ["cubes"]))

@@ -12,7 +12,7 @@ from astropy.io import fits
 from astropy.nddata import CCDData
 
 from ..detector.image import read_pairs
-from ..errors import collected_warnings, warn
+from ..errors import P1640Error, collected_warnings, warn
 from ..extraction.assembly import offset_cards
 from ..extraction.extract import extract_cube, fit_image
 from ..focalplane.offset import Offset, as_offset
@@ -63,6 +63,12 @@ def _reduced(job: Job) -> Outcome:
     cards = fingerprints.fingerprint(
         raw.files, list(files.values()), raw.instrument, settings.fingerprint(), cache=job.output
     )
+    earlier = fingerprints.header_of(paths.cube)
+    if earlier.get("DATE-OBS", raw.header["DATE-OBS"]) != raw.header["DATE-OBS"]:
+        raise P1640Error(
+            f"{paths.cube} belongs to another exposure of this name, from {earlier['DATE-OBS']}; "
+            "rename this one, choose another output, or delete that cube"
+        )
     wanted = [
         paths.cube,
         paths.fits("image"),
@@ -93,6 +99,7 @@ def _reduced(job: Job) -> Outcome:
     header = fits.Header(
         [(_FILE_CARDS[kind], to_card_text(path.name)) for kind, path in files.items()] + list(cards.items())
     )
+    header["OUTSTEM"] = to_card_text(paths.stem)
     told = _Reduction(job, files, header, doubts).write(missing)
     others = [paths.fits("model"), *paths.folder.glob(f"{glob.escape(paths.stem)}_read[0-9][0-9]*_cube.fits")]
     if stale := [

@@ -9,7 +9,7 @@ from astropy import units as u
 
 from ..errors import P1640Error, warn
 from .conversion import deviation, unusable
-from .smoothing import Resolution, smoothed
+from .smoothing import Resolution, per_wavelength, smoothed
 
 if TYPE_CHECKING:
     from specutils import Spectrum
@@ -78,13 +78,14 @@ def compare_spectra(
         measured
     )
     expected = smoothed(reference, resolution, optional=~used)[0].value
-    if used.sum() < 2 or not min(measured.data[used].mean(), expected[used].mean()) > 0:
+    flux, error = per_wavelength(centres * u.um, np.array([measured.data, deviation(measured)]) * measured.unit).value
+    if used.sum() < 2 or not min(flux[used].mean(), expected[used].mean()) > 0:
         raise P1640Error("the spectra need a positive mean flux over at least two channels to be compared")
-    level = measured.data[used].mean()
+    level = flux[used].mean()
     return Comparison(
         wavelength=centres,
-        measured=np.where(unusable(measured), np.nan, measured.data / level),
-        uncertainty=deviation(measured) / level,
+        measured=np.where(unusable(measured), np.nan, flux / level),
+        uncertainty=error / level,
         reference=expected / expected[used].mean(),
         used=used,
         name=str(reference.meta.get("name", "reference")),

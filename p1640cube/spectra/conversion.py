@@ -58,6 +58,8 @@ def to_spectrum(cube: "Cube") -> "Spectrum":
     meta = spectrum_meta(cube) | {"correlation": cube.correlation}
     if cube.syserr is not None:
         meta["systematic"] = cube.syserr * unit
+    if cube.data.ndim == 1:
+        meta["measured_flux"] = cube.data * unit
     if cube.data.ndim == 3 and isinstance(cube.wcs, WCS):
         meta["celestial_wcs"] = cube.wcs.celestial
     return Spectrum(

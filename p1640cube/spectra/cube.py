@@ -72,6 +72,10 @@ class Cube(NDDataRef):
     def __init__(self, data: Any, *, copy: bool = False, **attributes: Any) -> None:
         inherited = data if isinstance(data, Cube) else None
         extras = {name: attributes.pop(name, getattr(inherited, name, None)) for name in _EXTRAS}
+        if extras["wavelength"] is None and hasattr(data, "spectral_axis_index"):
+            if data.spectral_axis_index % data.data.ndim:
+                raise P1640Error("the spectral axis of a cube comes first; transpose this spectrum")
+            extras["wavelength"] = u.Quantity(data.spectral_axis).to(u.um, u.spectral())
         super().__init__(data, copy=copy, **attributes)
         for name, value in (copying.deepcopy(extras) if copy else extras).items():
             setattr(self, name, value)

@@ -1,10 +1,12 @@
 """Spectra from aperture photometry on a cube."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from astropy import units as u
 from astropy.nddata import StdDevUncertainty
+from astropy.wcs import WCS
 
 from ..errors import P1640Error, warn
 from .apertures import annulus_weights, aperture_weights, brightest_source
@@ -55,11 +57,11 @@ def measure_spectrum(
     ----------
     cube : Cube
         Calibrated or not; the spectrum has the same flux scale.
-    position : (float, float), optional
+    position : (float, float) or `~astropy.coordinates.SkyCoord`, optional
         Zero-based x and y, as in ``cube[:, y, x]``. By default the centroid of the brightest source.
     radius : float or (float, float), optional
-        In lenslets. One number suits a disc. A pair gives the radius in the first and the last channel, and suits a
-        point source, whose image grows with wavelength. The default is 13 at 1.10 µm to 20 at 1.76 µm.
+        In lenslets, or as an angle. One number suits a disc. A pair gives the radius in the first and the last channel,
+        and suits a point source, whose image grows with wavelength. The default is 13 at 1.10 µm to 20 at 1.76 µm.
     background : (float, float), optional
         Inner and outer radius of an annulus whose mean is subtracted. By default nothing is.
     mean : bool, optional
@@ -69,7 +71,8 @@ def measure_spectrum(
     -------
     `specutils.Spectrum`
         Its uncertainty is the total one. ``meta`` has the two parts, ``statistical`` and ``systematic``, and the
-        ``covariance`` of the channels if the cube states their correlation.
+        ``covariance`` of the channels if the cube states their correlation. These belong to ``meta["measured_flux"]``:
+        specutils does not update them when you scale or convert the spectrum.
     """
     from specutils import Spectrum
 
@@ -78,7 +81,7 @@ def measure_spectrum(
     scale = (1 / (np.pi * sums.radii**2) if mean else 1) * unit
     statistical, systematic = sums.statistical * scale, sums.systematic * scale
     meta = spectrum_meta(cube) | {"position": sums.position, "radius": sums.radii, "correlation": sums.correlation}
-    meta |= {"statistical": statistical, "systematic": systematic}
+    meta |= {"statistical": statistical, "systematic": systematic, "measured_flux": sums.flux * scale}
     if cube.uncertainty is not None and cube.correlation is not None:
         meta["covariance"] = spectrum_covariance(meta)
     return Spectrum(
@@ -102,9 +105,14 @@ def aperture_sums(
     require_cube(cube)
     usable = ~unusable(cube)
     radii = _radii(cube, radius)
-    if background is not None and not (len(background) == 2 and radii.max() <= background[0] < background[1] < 1e4):
-        raise P1640Error(f"the background needs an inner radius of at least {radii.max():.3g}, and a larger outer one")
+    if background is not None:
+        ring = _in_lenslets(cube, background)
+        if not (ring.size == 2 and radii.max() <= ring[0] < ring[1] < 1e4):
+            raise P1640Error(f"the background needs an inner radius of at least {radii.max():.3g}, and an outer one")
+        background = ring[0], ring[1]
     position = brightest_source(cube.data, usable) if position is None else _checked_position(cube, position)
+    if background is not None and annulus_weights(usable.sum(axis=0) > 0, position, background) is None:
+        raise P1640Error("the background's annulus lies off the field; give it smaller radii")
     layers = (cube.data, deviation(cube), np.zeros(cube.shape) if cube.syserr is None else cube.syserr)
     rows = [
         _channel_sum([np.where(good, layer[k], 0).astype(float) for layer in layers], good, position, size, background)
@@ -157,14 +165,30 @@ def _channel_sum(
 def _radii(cube: Cube, radius: Radius) -> np.ndarray:
     if radius is None:
         return _STAR_APERTURE(cube.wavelength.value)
-    ends = np.ravel(radius).astype(float)
+    ends = _in_lenslets(cube, radius)
     if ends.size not in (1, 2) or not np.all((ends >= 0.5) & (ends <= max(cube.shape[1:]))):
         raise P1640Error(f"the radius must be one or two numbers from 0.5 to {max(cube.shape[1:])}, not {radius}")
     return np.linspace(ends[0], ends[-1], len(cube.data))
 
 
-def _checked_position(cube: Cube, position: tuple[float, float]) -> tuple[float, float]:
+def _in_lenslets(cube: Cube, lengths: Any) -> np.ndarray:
+    """Numbers, pixels or angles."""
+    try:
+        values = u.Quantity(lengths).ravel()
+        if values.unit.is_equivalent(u.deg) and isinstance(cube.wcs, WCS) and cube.wcs.has_celestial:
+            return (values / np.sqrt(cube.wcs.proj_plane_pixel_area())).to_value(u.one)
+        return values.to_value(u.pix if values.unit == u.pix else u.one)
+    except (TypeError, ValueError):
+        raise P1640Error(f"{lengths} is no length in lenslets, or no angle on a cube with a WCS") from None
+
+
+def _checked_position(cube: Cube, position: Any) -> tuple[float, float]:
     height, width = cube.shape[1:]
+    if hasattr(position, "to_pixel") and isinstance(cube.wcs, WCS) and cube.wcs.has_celestial:
+        position = np.array(cube.wcs.celestial.world_to_pixel(position))
+    elif getattr(position, "unit", u.pix) != u.pix:
+        raise P1640Error(f"the position must be x and y in lenslets, or a SkyCoord, not {position}")
+    position = _in_lenslets(cube, position)
     if np.shape(position) != (2,) or not (-0.5 <= position[0] <= width - 0.5 and -0.5 <= position[1] <= height - 0.5):
         raise P1640Error(f"the position {position} is outside the cube: x runs 0 to {width - 1}, y 0 to {height - 1}")
     return float(position[0]), float(position[1])

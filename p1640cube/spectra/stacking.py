@@ -15,7 +15,7 @@ from .shared_dark import DarkUse, dark_deviation, mean_dark_correlation
 #: Cards that are true of one exposure only.
 _OF_ONE_EXPOSURE = re.compile(
     r"OFF(SET[XY]|ERR[XY]|ROT|SCALE|SRC|SURE)|FIT(ITER|CONV|CHI2)|(RAW|DAT)FILE|NREADS|NSAT(1|2|LATE)|NCOSMIC"
-    r"|DARKERR|(READ|DARK|PHOT)VAR"
+    r"|OUTSTEM|DARKERR|(READ|DARK|PHOT)VAR"
 )
 _SATURATION_CASES = ["none", "later", "second", "first"]
 

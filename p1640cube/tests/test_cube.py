@@ -111,6 +111,50 @@ def test_a_cube_of_the_original_pipeline_opens(tmp_path, count, ends):
     assert (cube.mask.sum(), cube.meta["SEEING"], cube.unit) == (20 * count, 1.1, None)
 
 
+SKY = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 10.0, "CRVAL2": 5.0, "CD1_1": -1e-5, "CD2_2": 1e-5}
+
+
+@pytest.mark.parametrize("sky", [{}, SKY])
+@pytest.mark.parametrize(
+    "axis",
+    [
+        {"CTYPE3": "WAVE", "CUNIT3": "um", "CRVAL3": 1.0, "CDELT3": 0.035},
+        {"CTYPE3": "LAMBDA", "CUNIT3": "micron", "CRVAL3": 1.07, "CD3_3": 0.035, "CRPIX3": 3},
+        {"CTYPE3": "WAVE", "CRVAL3": 1.0, "CDELT3": 0.035},
+        {"CRVAL3": 1000, "CDELT3": 35},
+    ],
+)
+def test_what_a_foreign_cube_says_of_its_axes_is_used(tmp_path, sky, axis):
+    fits.writeto(tmp_path / "old.fits", np.ones((23, 20, 20), np.float32), fits.Header(sky | axis))
+    Cube.read(tmp_path / "old.fits").write(tmp_path / "new.fits")
+    cube = read(tmp_path / "new.fits")
+    assert cube.wavelength.value == pytest.approx(1 + 0.035 * np.arange(23))
+    assert cube.wcs.wcs.crval[0] == sky.get("CRVAL1", 0)
+    assert cube.wcs.proj_plane_pixel_scales()[0].value == pytest.approx(1e-5 if sky else 19.2 / 3.6e6)
+
+
+def test_an_axis_that_counts_planes_gives_no_wavelengths(tmp_path):
+    fits.writeto(
+        tmp_path / "old.fits", np.ones((23, 20, 20), np.float32), fits.Header(SKY | {"CRVAL3": 1, "CDELT3": 1})
+    )
+    assert read(tmp_path / "old.fits").wavelength.value == pytest.approx(MICRONS)
+    fits.setval(tmp_path / "old.fits", "CTYPE3", value="WAVE")
+    with pytest.raises(P1640Error, match="correct CRVAL3"):
+        read(tmp_path / "old.fits")
+
+
+def test_a_spectrum_is_never_broadcast_across_the_field(tiny):
+    square = made_cube(np.ones((23, 23, 23)), tiny)
+    with pytest.raises(P1640Error, match="do not line up"):
+        square.divide(square[:, 0, 0].to_spectrum())
+
+
+def test_wavelengths_that_a_file_would_lose_are_refused(cube, tmp_path):
+    cube.wavelength = cube.wavelength + 10 * u.nm
+    with pytest.raises(P1640Error, match="differs from the WCS"):
+        cube.write(tmp_path / "cube.fits")
+
+
 def test_a_cube_whose_channels_cannot_be_told_is_refused(tmp_path):
     fits.writeto(tmp_path / "old.fits", np.ones((12, 20, 20), np.float32))
     with pytest.raises(P1640Error, match=r"old\.fits: has 12 planes"):

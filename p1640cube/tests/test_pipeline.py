@@ -52,6 +52,29 @@ def test_the_mean_of_exposures_with_other_flexure_and_length_is_the_same_scene(n
     assert mean.meta["EXP_TIME"] == pytest.approx(61.6)
 
 
+def test_the_mean_takes_each_exposure_once_and_no_cube_of_the_users(night, tmp_path):
+    raw = [night.raw["occulted"], night.raw["again"]]
+    first, second, mean = (
+        one.products[0] for one in reduce(raw, night.library, tmp_path, coadd=True, **QUICK).outcomes
+    )
+    expected = read(mean)
+    read(first).subtract(read(second)).write(first.with_name("difference_cube.fits"))
+    # Of the products in that folder, only the count rates are exposures.
+    report = reduce(first.parent, night.library, tmp_path, coadd=True, overwrite=True, **QUICK)
+    assert statuses(report) == ["done"] * 3
+    assert "difference_cube.fits, sim_0014_image_cube.fits, sim_0015_image_cube.fits" in report.outcomes[-1].warnings[0]
+    assert np.array_equal(read(mean).uncertainty.array, expected.uncertainty.array, equal_nan=True)
+
+
+def test_another_exposure_of_the_same_name_never_replaces_the_first(night, tmp_path):
+    one, other = (copy_raw(night.raw[name], tmp_path / name / "exposure.fits") for name in ("occulted", "again"))
+    cube = reduce(one, night.library, tmp_path / "out", **QUICK).products[0]
+    written = cube.read_bytes()
+    (failure,) = reduce(other, night.library, tmp_path / "out", overwrite=True, **QUICK).failures
+    assert "belongs to another exposure of this name" in failure.message
+    assert cube.read_bytes() == written
+
+
 def test_a_bright_star_gets_a_cube_from_each_pair_of_reads(night, tmp_path):
     bright = copy_raw(night.raw["standard"], tmp_path / "bright.fits", VMAG=1.5)
     whole, *others = reduce(bright, night.library, tmp_path / "out", **QUICK).products

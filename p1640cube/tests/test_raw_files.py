@@ -171,3 +171,41 @@ def test_a_huge_array_is_refused_from_its_header_alone(ramp, tiny, tmp_path):
     (tmp_path / "huge.fits.gz").write_bytes(gzip.compress(header.tostring().encode()))
     with pytest.raises(P1640Error, match="the limit is 2000"):
         read_raw(tmp_path / "huge.fits.gz", instrument=tiny)
+
+
+def test_a_ramp_that_lacks_one_of_its_numbered_reads_is_refused(ramp, tiny, tmp_path):
+    reads = [fits.ImageHDU(ramp.data[number - 1], name="SCI", ver=number) for number in (1, 2, 4)]
+    fits.HDUList([fits.PrimaryHDU(header=fits.Header({"DATE-OBS": START})), *reads]).writeto(tmp_path / "gap.fits")
+    with pytest.raises(P1640Error, match="lacks 1 of the reads EXTVER 1 to 4"):
+        read_raw(tmp_path / "gap.fits", instrument=tiny)
+
+
+def test_an_exposure_time_may_be_rounded(with_cards):
+    assert len(with_cards(EXP_TIME=31).data) == 4
+
+
+def test_an_exposure_time_that_is_no_whole_number_of_reads_is_doubted(with_cards):
+    with pytest.warns(P1640Warning, match="unless detector.read_time is right"):
+        with_cards(EXP_TIME=4 * 6.5)
+
+
+def test_reversed_reads_of_a_small_source_are_noticed(tiny, tmp_path):
+    rates = np.zeros(tiny.detector.shape)
+    rates[10:40, 10:40] = 100
+    ramp = simulate_ramp(rates, tiny, reads=4, seed=0, header={"DATE-OBS": START})
+    fits.writeto(tmp_path / "reversed.fits", ramp.data[::-1], ramp.meta)
+    with pytest.warns(P1640Warning, match="the counts fall"):
+        read_raw(tmp_path / "reversed.fits", instrument=tiny)
+
+
+def test_a_chosen_gain_that_the_header_overrules_is_mentioned(clean, tiny):
+    chosen = tiny.updated({"detector": {"gain": 8.0}})
+    with pytest.warns(P1640Warning, match="GAIN = 2 is used, and not detector.gain = 8"):
+        assert read_raw(clean, instrument=chosen).gain == 2
+    assert read_raw(clean, instrument=chosen.updated({"keywords": {"gain": "NONE"}})).gain == 8
+
+
+def test_raw_cards_with_our_names_move_to_the_history(with_cards):
+    meta = with_cards(READNUM=5, FLUXCAL="NONE").meta
+    assert not {"READNUM", "FLUXCAL"} & set(meta)
+    assert list(meta["HISTORY"]) == ["raw card READNUM = 5", "raw card FLUXCAL = NONE"]

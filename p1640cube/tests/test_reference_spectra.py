@@ -5,7 +5,7 @@ from astropy.io import fits
 from astropy.table import QTable
 from specutils import Spectrum
 
-from p1640cube import P1640Error, read_spectrum
+from p1640cube import P1640Error, P1640Warning, read_spectrum
 
 MICRONS = np.linspace(1.0, 1.9, 37)
 FLUX = 2.5e-12 / MICRONS**3
@@ -112,3 +112,9 @@ def test_what_cannot_be_told_is_an_error_and_not_a_guess(tmp_path, text, cause):
     (tmp_path / "star.csv").write_text(text)
     with pytest.raises(P1640Error, match=rf"star\.csv: .*{cause}"):
         read_spectrum(tmp_path / "star.csv")
+
+
+def test_a_unit_that_contradicts_the_file_is_used_with_a_warning(tmp_path):
+    (tmp_path / "star.csv").write_text("wavelength (um),flux (flam)\n1,8\n2,8\n")
+    with pytest.warns(P1640Warning, match="taken to be in fnu, though the file says flam"):
+        assert read_spectrum(tmp_path / "star.csv", flux_unit="fnu").data == pytest.approx([8, 2])

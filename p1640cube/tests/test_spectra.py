@@ -133,3 +133,44 @@ def test_a_spectrum_as_csv_names_its_units(tiny, tmp_path):
     write(measure_spectrum(made_cube(star(), tiny)), tmp_path / "spectrum.csv")
     assert (tmp_path / "spectrum.csv").read_text().startswith("wavelength [um],flux [adu / s],uncertainty [adu / s]")
     assert np.loadtxt(tmp_path / "spectrum.csv", delimiter=",", skiprows=1)[:, 1] == pytest.approx(1000, rel=1e-4)
+
+
+def test_our_own_csv_reads_back(tiny, tmp_path):
+    write(spectrum := measure_spectrum(made_cube(star(), tiny)), tmp_path / "spectrum.csv")
+    assert u.allclose(read(tmp_path / "spectrum.csv").flux, spectrum.flux)
+
+
+def test_a_comparison_does_not_depend_on_the_unit_of_flux(tiny):
+    cube = made_cube(star(), tiny, FLUXCAL="absolute").multiply(FLUX_DENSITY * u.s / u.adu * 1.0)
+    in_jansky = measure_spectrum(cube, CENTRE).with_flux_unit("Jy")
+    assert compare_spectra(in_jansky, reference(np.ones_like)).mean_difference < 1e-4
+
+
+def test_a_scaled_spectrum_is_written_without_its_stale_parts(tiny, tmp_path):
+    spectrum = measure_spectrum(made_cube(star(), tiny, syserr=0.01))
+    with pytest.warns(P1640Warning, match="only its total uncertainty"):
+        write(spectrum * 1e-3, tmp_path / "scaled.ecsv")
+    back = read(tmp_path / "scaled.ecsv")
+    assert back.uncertainty.array == pytest.approx(1e-3 * spectrum.uncertainty.array)
+    assert not {"statistical", "systematic", "covariance"} & set(back.meta)
+
+
+def test_an_aperture_may_be_given_on_the_sky(tiny):
+    cube = made_cube(star(), tiny, RA=150.0, DEC=20.0)
+    expected = measure_spectrum(cube, CENTRE, radius=4, background=(15, 20)).flux
+    where, lenslet = cube.wcs.celestial.pixel_to_world(*CENTRE), 19.2 * u.mas
+    assert u.allclose(measure_spectrum(cube, where, radius=4 * lenslet, background=(15, 20) * lenslet).flux, expected)
+    assert u.allclose(measure_spectrum(cube, CENTRE * u.pix, radius=4 * u.pix, background=(15, 20)).flux, expected)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"background": 30}, "and an outer one"),
+        ({"background": (90, 99)}, "off the field"),
+        ({"radius": 2 * u.s}, "no length"),
+    ],
+)
+def test_an_unusable_aperture_names_its_cause(tiny, options, cause):
+    with pytest.raises(P1640Error, match=cause):
+        measure_spectrum(made_cube(star(), tiny), **options)
