@@ -19,8 +19,8 @@ from numba.core import event
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Everything in fastmath but the assumption that there is no NaN or infinity.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+# With more of fastmath, the last bits would depend on whether a kernel was just compiled or came from the cache.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 #: Cast for indices: a signed one is checked for wrap-around, which keeps a loop from being vectorised.
 at = numba.uint64
