@@ -1,12 +1,13 @@
 """The detector flat (paper §4.1.4)."""
 
+import itertools
 from collections.abc import Sequence
 
 import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData, StdDevUncertainty, block_reduce
 
-from ..errors import P1640Error, warn
+from ..errors import P1640Error, about, warn
 from ..headers import require_kind
 from ..instrument import Instrument
 from .image import mean_image
@@ -38,6 +39,9 @@ def make_flat(images: Sequence[CCDData], *, instrument: Instrument | None = None
         require_kind(image.meta, "lamp")
     floor = (instrument or Instrument()).detector.flat_floor
     lamp = mean_image(images)
+    for image in images:
+        with about(image.meta.get("RAWFILE", "a lamp frame")):
+            require_even_light(image)
     data = np.where(lamp.mask, 0, lamp.data)
     bad = lamp.mask
     for _ in range(2):
@@ -53,6 +57,18 @@ def make_flat(images: Sequence[CCDData], *, instrument: Instrument | None = None
     return CCDData(
         data / surface, unit=u.one, uncertainty=StdDevUncertainty(deviation), mask=bad, meta=lamp.meta.copy()
     )
+
+
+def require_even_light(image: CCDData) -> None:
+    """Refuse a frame that is mostly dark between bright stripes or spots, wherever one looks."""
+    contrasts = []
+    for y, x in itertools.product(*(side * np.arange(1, 4) // 4 for side in image.shape)):
+        box = np.s_[y - _BLOCK : y + _BLOCK, x - _BLOCK : x + _BLOCK]
+        if (good := ~image.mask[box]).any():
+            low, high = np.percentile(image.data[box][good], (10, 98))
+            contrasts.append(0.3 * high - low > 3 * np.median(image.uncertainty.array[box][good]))
+    if 2 * sum(contrasts) > len(contrasts):
+        raise P1640Error("shows spectra or spots, but a lamp frame must light every pixel; check its IMAGETYP")
 
 
 def _spline_surface(data: np.ndarray, good: np.ndarray) -> np.ndarray:

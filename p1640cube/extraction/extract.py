@@ -141,6 +141,11 @@ class _Exposure:
         fit = fit_jointly(self.image, self.solution, self.traces, self.offset)
         if not fit.converged:
             warn(f"the fit had not converged after {fit.sweeps} sweeps; look at its residuals (--residuals)")
+        if fit.chi2 > 2 + fit.signal * self.solution.instrument.systematics.fit[0] ** 2:
+            warn(
+                f"the model misses the image by more than the errors allow (reduced chi-squared {fit.chi2:.1f}); "
+                "look at the residuals (--residuals), and check the offset, the dark and the solution"
+            )
         self.header["FITITER"] = fit.sweeps, "sweeps over all lenslets"
         self.header["FITCONV"] = fit.converged, "the fit converged"
         self.header["FITCHI2"] = round(fit.chi2, 4), "reduced chi-squared of the image"

@@ -36,6 +36,8 @@ class JointFit:
     sweeps: int
     converged: bool
     chi2: float
+    #: What ``chi2`` would be with no model at all.
+    signal: float
 
 
 def fit_jointly(image: CCDData, solution: FocalPlaneSolution, traces: Traces, offset: Offset) -> JointFit:
@@ -57,7 +59,8 @@ def fit_jointly(image: CCDData, solution: FocalPlaneSolution, traces: Traces, of
     fit.weigh(weight)
 
     smooth = SmoothBackground(gaps, weight, solution.instrument.detector)
-    enough = _OF_NOISE**2 * flux.size + _OF_SIGNAL**2 * _weighted_squares(data, weight)
+    signal = _weighted_squares(data, weight)
+    enough = _OF_NOISE**2 * flux.size + _OF_SIGNAL**2 * signal
     sweeps, converged = _FIRST_SWEEPS, False
     while not converged and sweeps < _MOST_SWEEPS:
         residual -= smooth.fitted_to(residual)
@@ -74,6 +77,7 @@ def fit_jointly(image: CCDData, solution: FocalPlaneSolution, traces: Traces, of
         sweeps=sweeps,
         converged=bool(converged),
         chi2=_weighted_squares(residual, weight) / freedom,
+        signal=signal / freedom,
     )
 
 

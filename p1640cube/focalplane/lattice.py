@@ -47,6 +47,14 @@ def require_lattice(image: CCDData, instrument: Instrument) -> None:
     _steps(image.data, ~image.mask, instrument)
 
 
+def shows_lattice(data: np.ndarray, good: np.ndarray, instrument: Instrument) -> bool:
+    try:
+        _steps(data, good, instrument)
+    except P1640Error:
+        return False
+    return True
+
+
 def pattern_shift(reference: CCDData, image: CCDData, instrument: Instrument) -> np.ndarray:
     """How far, in x and y, the lattice at the centre of one evenly lit frame lies from that of another."""
     steps = _steps(image.data, ~image.mask, instrument)

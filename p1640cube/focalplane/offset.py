@@ -3,9 +3,12 @@
 import math
 from dataclasses import KW_ONLY, dataclass
 
+import astropy.units as u
 import numpy as np
 
 from ..errors import P1640Error
+
+_UNITS = {"dx": u.pix, "dy": u.pix, "dx_error": u.pix, "dy_error": u.pix, "rotation": u.deg}
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,11 @@ class Offset:
     reliable: bool = True
 
     def __post_init__(self) -> None:
+        for name, unit in _UNITS.items():
+            try:
+                object.__setattr__(self, name, float(u.Quantity(getattr(self, name), unit).value))
+            except (TypeError, ValueError):
+                raise P1640Error(f"{name} must be a number of {unit}, not {getattr(self, name)}") from None
         if not (abs(self.dx) <= 100 and abs(self.dy) <= 100 and abs(self.rotation) <= 1 and abs(self.scale - 1) < 0.05):
             raise P1640Error(f"an offset must stay within 100 pixels, 1 degree and 5 % in scale, unlike {self}")
 
@@ -44,7 +52,7 @@ class Offset:
 def as_offset(offset: "Offset | tuple[float, float] | None") -> Offset:
     if offset is None:
         return Offset(0.0, 0.0)
-    return offset if isinstance(offset, Offset) else Offset(*map(float, offset))
+    return offset if isinstance(offset, Offset) else Offset(*offset)
 
 
 def centre_of(shape: tuple[int, int]) -> tuple[float, float]:

@@ -113,7 +113,7 @@ def _on_grid(template: "Spectrum | None", solution: FocalPlaneSolution) -> np.nd
         return 1.0
     channels = solution.instrument.channels
     wavelength = u.Quantity(template.spectral_axis).to(u.um, u.spectral())
-    flux = template.flux
+    flux = getattr(template.flux, "physical", template.flux)
     if flux.unit.is_equivalent(u.Jy):
         flux = flux.to(u.W / u.m**3, u.spectral_density(wavelength))
     good = np.isfinite(flux.value) & np.logical_not(False if template.mask is None else template.mask)

@@ -28,6 +28,8 @@ from .weights import checked_image, clean_data, floored_weights
 _ROUNDS, _MOST_ROUNDS, _STEPS = 3, 8, 2
 #: Frames that moved further than this, in pixels, would blur the mean.
 _GREATEST_FLEXURE = 0.1
+#: Three lasers fit any dispersion, so only this tells that one of them is mislabelled.
+_POOR_CHI2 = 3.0
 
 
 def solve_focal_plane(
@@ -196,6 +198,11 @@ def _judge(lenslets: Lenslets, mean: MeanSpectrum, notes: list[str]) -> None:
         raise P1640Error("the spectra show no water trough to fix wavelengths by; use a Moon or sky frame")
     if error > 0.01:
         notes.append(f"the frames are faint: throughputs are known to {error:.1%}, an error that every cube inherits")
+    if (chi2 := np.median(lenslets.chi2)) > _POOR_CHI2:
+        notes.append(
+            f"the model fits the spectra poorly (reduced chi-squared {chi2:.1f}), so wavelengths and fluxes may be "
+            "wrong; check the lasers and their WAVELEN, the flat and the gain"
+        )
     if not _settled(lenslets, mean):
         notes.append("the fit of the lenslets did not settle; look at the calibration picture before you trust it")
 

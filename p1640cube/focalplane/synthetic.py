@@ -1,7 +1,9 @@
 """The detector image that a solution predicts (paper Eqs. 10 to 14)."""
 
+import astropy.units as u
 import numpy as np
 
+from ..detector.rates import RATE
 from ..errors import P1640Error
 from .offset import Offset, as_offset
 from .psf import table_at
@@ -39,6 +41,8 @@ def synthetic_image(
         ADU/s, ``[y, x]``.
     """
     grid = solution.instrument.channels.grid
+    if isinstance(spectra, u.Quantity):
+        spectra = spectra.to_value(RATE)
     spectra = solution.spectrum if spectra is None else np.asarray(spectra)
     if spectra.shape not in (grid.shape, grid.shape + solution.x.shape):
         raise P1640Error(f"spectra has shape {spectra.shape}, not {grid.shape} or {grid.shape + solution.x.shape}")

@@ -1,6 +1,7 @@
 """From a night's calibration frames to the files of a library."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Hashable, Iterable
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,9 @@ from typing import Any
 from astropy.nddata import CCDData
 
 from ..detector.dark import make_dark
-from ..detector.flat import make_flat
-from ..errors import P1640Error, about, warn
-from ..focalplane.lattice import require_lattice
+from ..detector.flat import make_flat, require_even_light
+from ..errors import P1640Error, about, collected_warnings, warn
+from ..focalplane.lattice import require_lattice, shows_lattice
 from ..focalplane.solve import solve_focal_plane
 from ..headers import start_time
 from ..instrument import Instrument
@@ -96,14 +97,18 @@ class _Calibration:
         self.report.outcomes.append(announced(outcome))
 
     def solve(self, nights: list[list[RawFile]], laser_sets: list[list[RawFile]]) -> None:
+        unused = list(laser_sets)
         for frames in nights:
             chosen = [frame for frame in frames if frame.kind == "moon"] or frames
             for frame in frames:
                 if frame not in chosen:
                     self.record(Outcome(source=frame.path, status="skipped"))
-            self.make(
-                "solution", chosen + min(laser_sets, key=lambda one: abs(one[0].time - chosen[0].time), default=[])
-            )
+            lasers = min(laser_sets, key=lambda one: abs(one[0].time - chosen[0].time), default=[])
+            unused = [one for one in unused if one is not lasers]
+            self.make("solution", chosen + lasers)
+        for frame in itertools.chain(*unused) if nights else ():
+            reason = "not used, because a solution takes the lasers of one night, the nearest; pass only those wanted"
+            self.record(Outcome(source=frame.path, status="skipped", warnings=(reason,)))
         if laser_sets and not nights:
             first = laser_sets[0][0].path
             self.record(failure(first, f"{first}: lasers alone give no solution; add Moon or sky frames to this call"))
@@ -137,6 +142,8 @@ class _Calibration:
             image = inputs.count_rates(frame.load(), dark, flat, self.instrument)
             if kind == "solution":
                 require_lattice(image, self.instrument)
+            else:
+                require_even_light(image)
             return image
 
         data = list(self._each(frames, loaded).values())
@@ -144,8 +151,12 @@ class _Calibration:
             self._write_solution(data, needs[frames[0]][1], library, path, cards)
         else:
             master = make_dark(data) if kind == "dark" else make_flat(data, instrument=self.instrument)
+            if kind == "dark" and shows_lattice(master.current, ~master.bad, self.instrument):
+                warn("it shows the lattice of spectra, so light leaked in, which will be taken off every exposure")
             master.meta.update(cards)
             (images.write_dark if kind == "dark" else images.write_flat)(master, path, overwrite=True)
+        if rivals := library.of_the_same_night(path):
+            warn(f"the library also has {', '.join(rivals)} of this night, which reduce may take; delete it if stale")
         self._remember_instrument()
         return Outcome(source=path, status="done", products=products)
 
@@ -153,11 +164,14 @@ class _Calibration:
         """The results for the frames that give one. The others are failures of their own."""
         results = {}
         for frame in frames:
-            try:
-                with about(frame.path):
-                    results[frame] = work(frame)
-            except P1640Error as error:
-                self.record(failure(frame.path, error))
+            with collected_warnings() as texts:
+                try:
+                    with about(frame.path):
+                        results[frame] = work(frame)
+                except P1640Error as error:
+                    self.record(failure(frame.path, error))
+            for text in texts:
+                warn(text if text.startswith(frame.path.name) else f"{frame.path.name}: {text}")
         if all(frame.kind == "laser" for frame in results):
             raise P1640Error("cannot be made, because none of the frames that it needs could be used")
         return results

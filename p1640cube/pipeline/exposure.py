@@ -130,6 +130,7 @@ class _Reduction:
     def __init__(self, job: Job, files: dict[str, Path], cards: fits.Header, doubts: list[str]) -> None:
         self.job, self.files, self.cards, self.doubts = job, files, cards, doubts
         self.solution = described_by(load("solution", files["solution"]), job.raw.instrument)
+        self.doubts += [f"{files['solution'].name}: {note}" for note in self.solution.meta.get("notes", ())]
 
     def write(self, missing: set[Path]) -> tuple[str, ...]:
         """Write these products, and return the warnings."""

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import P1640Error, warn
+from ..headers import night_of
 from ..instrument import Instrument, same_optics
 from ..io import asdf_files, images
 from ..io.instrument_file import read_instrument
@@ -95,6 +96,15 @@ class Library:
     def nearest(self, kind: str, time: datetime, suits: Callable[[Entry], bool] = lambda _: True) -> Entry | None:
         entries = sorted((one for one in self.entries if one.kind == kind), key=lambda one: abs(one.time - time))
         return next(filter(suits, entries), None)
+
+    def of_the_same_night(self, path: Path) -> list[str]:
+        """The names of the other files that compete with one."""
+
+        def role(entry: Entry) -> tuple[str, str, str]:
+            return entry.kind, entry.detail, night_of(entry.time, self.instrument.sky.night_start)
+
+        own = _entry_of(path)
+        return [one.path.name for one in self.entries if own and one != own and role(one) == role(own)]
 
     def has_our_optics(self, entry: Entry) -> bool:
         if entry not in self._serves:

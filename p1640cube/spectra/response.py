@@ -10,16 +10,18 @@ from astropy.nddata import StdDevUncertainty
 
 from ..errors import P1640Error, warn
 from ..headers import from_card_text, to_card_text
+from .apertures import annulus_weights
 from .conversion import deviation, unusable
 from .cube import Cube, replaced, require_cube
 from .filters import listed, same_channels
-from .photometry import Radius, aperture_sums
+from .photometry import ApertureSums, Radius, aperture_sums
 from .smoothing import FLUX_DENSITY, Resolution, smoothed
 
 if TYPE_CHECKING:
     from specutils import Spectrum
 
 _RATE = u.adu / u.s
+_MOST_LIGHT_AROUND = 0.15
 _MIN_SIGNAL_TO_NOISE = 5
 
 
@@ -160,6 +162,8 @@ def measure_response(
         )
     if not measured.all():
         warn(f"no response could be measured at {listed(resolution.centres[~measured])}; cubes will be masked there")
+    if background is None and _light_around(cube, sums) > _MOST_LIGHT_AROUND:
+        warn("the sky around the aperture is not dark; use an unocculted star, a larger radius, or a background")
     divisor = np.where(measured, expected.value, np.nan)
     mean = float(np.nanmean(sums.flux / divisor))
     values = sums.flux / divisor / mean
@@ -175,6 +179,15 @@ def measure_response(
         scale=mean if expected.unit == FLUX_DENSITY and cube.unit == _RATE else None,
         meta=meta,
     )
+
+
+def _light_around(cube: Cube, sums: ApertureSums) -> float:
+    """The surface brightness just outside the aperture, as a share of that inside."""
+    usable, radius = ~unusable(cube), sums.radii.max()
+    ring = annulus_weights(usable.sum(axis=0) > 0, sums.position, (radius, 1.3 * radius))
+    channels = np.isfinite(sums.flux)
+    around = 0 if ring is None else np.sum(np.where(usable, cube.data, 0)[channels] * ring)
+    return float(around / np.sum((sums.flux / (np.pi * sums.radii**2))[channels]))
 
 
 def _method_of(cube: Cube) -> str:

@@ -86,6 +86,8 @@ def _samples(reference: Any) -> tuple[np.ndarray, u.Quantity, u.Quantity]:
     """The usable points by increasing wavelength: microns, flux per wavelength, and its error or zero."""
     if not hasattr(reference, "spectral_axis") or reference.flux.ndim != 1:
         raise P1640Error("the reference must be a one-dimensional Spectrum; open its file with read_spectrum")
+    if isinstance(reference.flux, u.LogQuantity):
+        raise P1640Error("the reference is in magnitudes; give its flux, as from flux.physical")
     try:
         wavelength = u.Quantity(reference.spectral_axis, dtype=float).to(u.um, u.spectral())
     except u.UnitsError:

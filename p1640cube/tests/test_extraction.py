@@ -66,7 +66,11 @@ def test_an_even_sky_gives_a_flat_cube_of_the_filtered_spectrum(solution, sky, m
 
 @pytest.mark.parametrize(
     ("method", "flux", "departure", "ghost"),
-    [("weighted", 300, 0.04, 0.05), ("fit", 0.3, 0.04, 0.002), ("fit", 300, 0.11, 0.002)],
+    [
+        ("weighted", 300, 0.04, 0.05),
+        ("fit", 0.3, 0.04, 0.002),
+        pytest.param("fit", 300, 0.11, 0.002, marks=pytest.mark.filterwarnings("ignore:the model misses")),
+    ],
 )
 def test_a_line_has_the_stated_profile_and_faint_ghosts(solution, method, flux, departure, ghost):
     """The photon noise of a bright line changes the weights of the fit, and with them the profile."""

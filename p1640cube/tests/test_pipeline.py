@@ -192,6 +192,34 @@ def test_a_frame_without_a_lattice_is_left_out_of_the_solution(night, library, t
     assert "there are no laser frames" in report.outcomes[1].warnings[0]
 
 
+def test_a_mislabelled_lamp_is_left_out_and_an_earlier_flat_is_named(night, library, tmp_path):
+    calib = night.root / "calib"
+    wrong = [copy_raw(calib / f"sim_00{n:02d}.fits", tmp_path / f"{n}.fits", IMAGETYP="lamp") for n in (7, 10)]
+    report = calibrate([*wrong, calib / "sim_0005.fits"], library)
+    assert statuses(report) == ["failed", "failed", "done"]
+    assert "10.fits: shows spectra or spots" in report.failures[1].message
+    assert f"also has {next(night.library.glob('flat_*')).name} of this night" in report.outcomes[2].warnings[-1]
+
+
+def test_a_light_leak_in_the_darks_is_noticed_twice(night, library, tmp_path):
+    moon = np.fromfile(night.root / "calib" / "sim_0010.dat", "<u2").reshape(5, -1).astype(int)
+    darks = [copy_raw(night.root / "calib" / f"sim_000{n}.fits", tmp_path / f"{n}.fits") for n in (1, 2, 3)]
+    for dat in (dark.with_suffix(".dat") for dark in darks):
+        (np.fromfile(dat, "<u2") + (moon - moon[0]).ravel() // 200).astype("<u2").tofile(dat)
+    assert "light leaked in" in calibrate(darks, library, overwrite=True).outcomes[0].warnings[0]
+    report = reduce(night.raw["standard"], library, tmp_path / "out", offset=night.truth["offsets"]["sim_0012"])
+    assert "the model misses the image" in report.outcomes[0].warnings[0]
+
+
+def test_unused_lasers_are_named_and_the_notes_of_a_solution_reach_its_cubes(night, library, tmp_path):
+    calib = night.root / "calib"
+    old = copy_raw(calib / "sim_0006.fits", tmp_path / "old.fits", **{"DATE-OBS": "2009-03-13T04:00:00"})
+    report = calibrate([old, calib / "sim_0009.fits", calib / "sim_0010.fits"], library, overwrite=True)
+    assert (report.outcomes[1].source, report.outcomes[1].warnings[0][:8]) == (old, "not used")
+    cube = reduce(night.raw["standard"], library, tmp_path / "out", **QUICK).products[0]
+    assert "the lasers cover too few wavelengths" in read(cube).meta["WARN1"]
+
+
 def test_a_cluster_that_loses_a_worker_gives_the_same_bytes(night, tmp_path):
     distributed = pytest.importorskip("distributed")
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}

@@ -78,7 +78,8 @@ def test_a_solution_that_is_off_by_three_tenths_at_the_corners_is_mended(solutio
         planes = cube.data[1:-1, interior(solution, 20)]
         return np.median(planes.std(axis=1) / planes.mean(axis=1))
 
-    assert scatter(drift, offset=(0.6, -0.9)) > 0.01
+    with pytest.warns(P1640Warning, match="the model misses the image"):
+        assert scatter(drift, offset=(0.6, -0.9)) > 0.01
     assert scatter(drift) < min(0.003, 0.001 + scatter((0.6, -0.9)))
 
 

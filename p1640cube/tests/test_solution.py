@@ -1,3 +1,4 @@
+import astropy.units as u
 import numpy as np
 import pytest
 
@@ -55,7 +56,7 @@ def test_a_solution_exports_a_row_for_each_lenslet(optics):
 @pytest.mark.parametrize(("wavelengths", "note"), [((), "no laser frames"), ((1.25, 1.58), "two laser wavelengths")])
 def test_with_two_lasers_or_none_it_degrades_and_says_so(optics, wavelengths, note):
     lasers = [laser(optics, wavelength) for wavelength in wavelengths]
-    with pytest.warns(P1640Warning, match=note):
+    with pytest.warns(P1640Warning):
         solution = solve_focal_plane([moon(optics)], lasers=lasers, instrument=optics.instrument)
     assert note in solution.meta["notes"][0]
     assert worst_rms(solution, optics, 1.37) < 0.1
@@ -83,3 +84,17 @@ def test_frames_that_cannot_give_a_solution_are_refused(optics):
         solve_focal_plane([observed(synthetic_image(optics, white), seed=0)], instrument=instrument)
     with pytest.raises(P1640Error, match="check WAVELEN"):
         solve_focal_plane([moon(optics)], lasers=[laser(optics, 1.25), laser(optics, 1.58, 1.7)], instrument=instrument)
+
+
+def test_one_mislabelled_laser_of_three_shows_in_the_fit(optics):
+    lasers = [laser(optics, 1.14), laser(optics, 1.55, 1.51), laser(optics, 1.72)]
+    with pytest.warns(P1640Warning) as caught:
+        solve_focal_plane([moon(optics)], lasers=lasers, instrument=optics.instrument)
+    assert any("fits the spectra poorly" in str(warning.message) for warning in caught)
+
+
+def test_quantities_are_converted(optics):
+    offset = p1640cube.Offset(0.5 * u.pix, 0, rotation=6 * u.arcmin)
+    assert (offset.dx, offset.rotation) == pytest.approx((0.5, 0.1))
+    in_minutes = synthetic_image(optics, 60 * optics.spectrum * u.adu / u.min, offset=(1, 2) * u.pix)
+    assert in_minutes == pytest.approx(synthetic_image(optics, offset=(1, 2)), abs=1e-6)

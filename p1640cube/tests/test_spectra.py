@@ -174,3 +174,9 @@ def test_an_aperture_may_be_given_on_the_sky(tiny):
 def test_an_unusable_aperture_names_its_cause(tiny, options, cause):
     with pytest.raises(P1640Error, match=cause):
         measure_spectrum(made_cube(star(), tiny), **options)
+
+
+def test_a_response_from_an_occulted_star_is_doubted(night):
+    with pytest.warns(P1640Warning) as caught:
+        measure_response(read(night.cubes["occulted"]), read(night.root / "standard.ecsv"), radius=(5, 8))
+    assert any("use an unocculted star" in str(warning.message) for warning in caught)
