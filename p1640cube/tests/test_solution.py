@@ -54,6 +54,7 @@ def test_a_solution_exports_a_row_for_each_lenslet(optics):
 
 
 @pytest.mark.parametrize(("wavelengths", "note"), [((), "no laser frames"), ((1.25, 1.58), "two laser wavelengths")])
+@pytest.mark.filterwarnings("ignore:the model misses")
 def test_with_two_lasers_or_none_it_degrades_and_says_so(optics, wavelengths, note):
     lasers = [laser(optics, wavelength) for wavelength in wavelengths]
     with pytest.warns(P1640Warning):
