@@ -30,10 +30,14 @@ def write_hdus(hdus: list[Any], path: PathLike, overwrite: bool) -> None:
 
 
 @contextlib.contextmanager
-def opened_fits(path: PathLike, kind: str) -> Iterator[fits.HDUList]:
-    """Open a file so that any damage, also that found inside the block, becomes a one-line error."""
+def opened_fits(path: PathLike, kind: str, *, strict: bool = False) -> Iterator[fits.HDUList]:
+    """
+    Open a file so that any damage, also that found inside the block, becomes a one-line error.
+
+    With ``strict``, for files that no other program should have written, all that astropy warns of is damage.
+    """
     with about(path), Path(path).open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore", AstropyUserWarning)
+        warnings.simplefilter("error" if strict else "ignore", AstropyUserWarning)
         warnings.filterwarnings("error", "File may have been truncated|Error validating header")
         try:
             with fits.open(file, lazy_load_hdus=False) as hdus:

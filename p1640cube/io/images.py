@@ -136,6 +136,6 @@ def _primary(data: np.ndarray, header: fits.Header, kind: str, unit: str) -> fit
 
 @contextlib.contextmanager
 def _opened(path: PathLike, kind: str) -> Iterator[fits.HDUList]:
-    with opened_fits(path, kind) as hdus:
+    with opened_fits(path, kind, strict=True) as hdus:
         check_format(hdus[0].header, kind)
         yield hdus

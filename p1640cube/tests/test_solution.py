@@ -53,11 +53,17 @@ def test_a_solution_exports_a_row_for_each_lenslet(optics):
     assert row["bend_y2"].value == optics.bends[2, row["j"], row["i"]]
 
 
-@pytest.mark.parametrize(("wavelengths", "note"), [((), "no laser frames"), ((1.25, 1.58), "two laser wavelengths")])
-@pytest.mark.filterwarnings("ignore:the model misses")
+#: The default PSF is not that of the simulated optics, which earns warnings of its own.
+MISFIT = pytest.mark.filterwarnings("ignore:the model (misses the image|fits the spectra poorly)")
+
+
+@pytest.mark.parametrize(
+    ("wavelengths", "note"),
+    [pytest.param((), "no laser frames", marks=MISFIT), ((1.25, 1.58), "two laser wavelengths")],
+)
 def test_with_two_lasers_or_none_it_degrades_and_says_so(optics, wavelengths, note):
     lasers = [laser(optics, wavelength) for wavelength in wavelengths]
-    with pytest.warns(P1640Warning):
+    with pytest.warns(P1640Warning, match=note):
         solution = solve_focal_plane([moon(optics)], lasers=lasers, instrument=optics.instrument)
     assert note in solution.meta["notes"][0]
     assert worst_rms(solution, optics, 1.37) < 0.1
