@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 from scipy.signal import peak_widths
 
 import p1640cube as p
@@ -49,7 +50,7 @@ def table_column(cube: p.Cube, comparison: p.Comparison, coarser: p.ChannelFilte
     }
 
 
-def methods_picture(results: dict[str, tuple[p.Cube, p.Comparison]]):
+def methods_picture(results: dict[str, tuple[p.Cube, p.Comparison]]) -> Figure:
     figure, axes = page(2, 3, "One simulated exposure of a Titan-like disc", cell=(4.2, 3.4))
     middle = results["fit"][0].shape[1] // 2
     near = slice(middle - APERTURE, middle + APERTURE + 1)

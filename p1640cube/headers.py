@@ -13,6 +13,8 @@ _STRUCTURAL = re.compile(
     r"|DATAM(IN|AX)|WCSAXES|C(TYPE|RVAL|RPIX|DELT|UNIT|ROTA)\d|(PC|CD|PV)\d_\d+|L(ON|AT)POLE|RADESYS|RADECSYS|EQUINOX"
     r"|MJDREF|MJD-(OBS|END)|SPECSYS"
 )
+#: A pattern of the cards that hold the offset, the fit and the noise of one exposure.
+MEASURED_CARDS = r"OFF(SET[XY]|ERR[XY]|ROT|SCALE|SRC|SURE)|FIT(ITER|CONV|CHI2)|(READ|DARK|PHOT)VAR|DARKERR"
 _WARNING = re.compile(r"WARN\d+")
 MJD_ZERO = datetime(1858, 11, 17)
 

@@ -188,7 +188,7 @@ def _sweep(
                 step[at(k - d)] -= factors[n, k, at(d)] * change
             flux[n, k] += change
             add_stamp(-change, rows, n * pieces + k, window, 0, starts[n, k])
-        scatter(window, 0, left[n], bottom[n], width, windows.rows, residual)
+        scatter(window, left[n], bottom[n], width, windows.rows, residual)
 
 
 @kernel

@@ -97,16 +97,16 @@ def gather(image: np.ndarray, left: int, bottom: int, width: int, rows: int, out
 
 
 @inlined
-def scatter(window: np.ndarray, row: int, left: int, bottom: int, width: int, rows: int, image: np.ndarray) -> None:
-    """Add a row of `window_buffers` to an image."""
+def scatter(window: np.ndarray, left: int, bottom: int, width: int, rows: int, image: np.ndarray) -> None:
+    """Add the first row of `window_buffers` to an image."""
     if _well_inside(image, left, bottom, width, rows):
         for y in range(rows):
             place = (bottom + y, left)
-            store(image, place, load(image, place) + head(load(window, (row, y * width)), width))
+            store(image, place, load(image, place) + head(load(window, (0, y * width)), width))
     else:
         for y in range(max(0, -bottom), min(rows, image.shape[0] - bottom)):
             for x in range(max(0, -left), min(width, image.shape[1] - left)):
-                image[at(bottom + y), at(left + x)] += window[row, at(y * width + x)]
+                image[at(bottom + y), at(left + x)] += window[0, at(y * width + x)]
 
 
 def render(bank: Bank, windows: Windows, flux: np.ndarray, image: np.ndarray, *, slope: bool = False) -> np.ndarray:
@@ -130,7 +130,7 @@ def _render(
                 else:
                     make_stamp(stamps, piece, x[n, piece], y[n, piece], terms, n, stamp, 0)
                 add_stamp(flux[n, piece], stamp, 0, window, 0, starts[n, piece])
-        scatter(window, 0, left[n], bottom[n], width, rows, image)
+        scatter(window, left[n], bottom[n], width, rows, image)
 
 
 def stamps_at(bank: Bank, windows: Windows) -> np.ndarray:

@@ -63,13 +63,12 @@ def _wcs(
     """What the header says of the sky and of the wavelengths, and the instrument's word on the rest."""
     plane = [card for card in header.cards if not re.fullmatch(r"NAXIS\d?|WCSAXES|[A-Z]+(3|3_\d|\d_3)", card.keyword)]
     sky = wcs_of(fits.Header(plane))
-    own_sky = sky is not None and sky.has_celestial
-    cards = nominal_wcs(
-        shape, fits.Header() if own_sky else _pointing(path, header, instrument), instrument
-    ).to_header()
-    if sky is not None and own_sky:
-        cards = fits.Header([*sky.to_header(relax=True).cards, *cards["C*3"].cards])
+    if sky is not None and sky.has_celestial:
+        channels = nominal_wcs(shape, fits.Header(), instrument).to_header()["C*3"]
+        cards = fits.Header([*sky.to_header(relax=True).cards, *channels.cards])
         cards["WCSAXES"] = 3
+    else:
+        cards = nominal_wcs(shape, _pointing(path, header, instrument), instrument).to_header()
     cards.update(axis or {})
     wcs = wcs_of(cards)
     assert wcs is not None

@@ -8,7 +8,7 @@ from typing import Any
 from astropy.io import fits
 
 from ..errors import P1640Error
-from ..headers import from_card_text, to_card_time
+from ..headers import MEASURED_CARDS, from_card_text, to_card_time
 from ..instrument import Keywords
 from . import spellings
 from .fits_scan import legal_card
@@ -24,7 +24,7 @@ _KINDS = {
 #: Cards by which a later step would be misled, if they came from elsewhere.
 _RESERVED = re.compile(
     r"READNUM|TSTART|TSTOP|NCOMBINE|METHOD|FLUXCAL|RESPOBJ|BAND|NCHANNEL|(DARK|FLAT|SOL|RESP)FILE|WARN\d+"
-    r"|OFF(SET[XY]|ERR[XY]|ROT|SCALE|SRC|SURE)|FIT(ITER|CONV|CHI2)|(READ|DARK|PHOT)VAR|DARKERR"
+    f"|{MEASURED_CARDS}"
 )
 _NO_VALUE = ("", "n/a", "na", "none", "null", "nan", "unknown", "undefined", "indef", "?", "-", "--")
 

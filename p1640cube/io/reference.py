@@ -92,11 +92,7 @@ def read_spectrum(path: PathLike, *, wavelength_unit: Any = None, flux_unit: Any
 
 
 def _wavelength_unit(values: np.ndarray, columns: _Columns, given: Any) -> u.UnitBase:
-    units = (
-        columns.wavelength_units
-        if given is None
-        else _given(wavelength_unit_in, given, "wavelength", columns.wavelength_units)
-    )
+    units = _units(columns.wavelength_units, given, wavelength_unit_in, "wavelength")
     if not units:
         low, high = values.min(), values.max()
         units = {
@@ -113,7 +109,7 @@ def _wavelength_unit(values: np.ndarray, columns: _Columns, given: Any) -> u.Uni
 
 
 def _flux_unit(columns: _Columns, given: Any) -> u.UnitBase:
-    units = columns.flux_units if given is None else _given(flux_unit_in, given, "flux", columns.flux_units)
+    units = _units(columns.flux_units, given, flux_unit_in, "flux")
     if len(units) != 1:
         raise P1640Error(
             "it does not say whether its flux is per wavelength or per frequency; "
@@ -122,11 +118,14 @@ def _flux_unit(columns: _Columns, given: Any) -> u.UnitBase:
     return units.pop()
 
 
-def _given(parse: Any, unit: Any, quantity: str, stated: set[u.UnitBase]) -> set[u.UnitBase]:
-    if not (units := parse([str(unit)])):
-        raise P1640Error(f"{str(unit)!r} is not known as a unit of {quantity}")
+def _units(stated: set[u.UnitBase], given: Any, parse: Any, quantity: str) -> set[u.UnitBase]:
+    """Those that the user gives, or else those that the file states."""
+    if given is None:
+        return stated
+    if not (units := parse([str(given)])):
+        raise P1640Error(f"{str(given)!r} is not known as a unit of {quantity}")
     if len(stated) == 1 and stated != units:
-        warn(f"the {quantity} is taken to be in {unit}, though the file says {str(*stated) or 'flam'}")
+        warn(f"the {quantity} is taken to be in {given}, though the file says {str(*stated) or 'flam'}")
     return units
 
 

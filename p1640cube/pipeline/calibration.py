@@ -106,10 +106,11 @@ class _Calibration:
             lasers = min(laser_sets, key=lambda one: abs(one[0].time - chosen[0].time), default=[])
             unused = [one for one in unused if one is not lasers]
             self.make("solution", chosen + lasers)
-        for frame in itertools.chain(*unused) if nights else ():
+        if nights:
             reason = "not used, because a solution takes the lasers of one night, the nearest; pass only those wanted"
-            self.record(Outcome(source=frame.path, status="skipped", warnings=(reason,)))
-        if laser_sets and not nights:
+            for frame in itertools.chain(*unused):
+                self.record(Outcome(source=frame.path, status="skipped", warnings=(reason,)))
+        elif laser_sets:
             first = laser_sets[0][0].path
             self.record(failure(first, f"{first}: lasers alone give no solution; add Moon or sky frames to this call"))
 

@@ -60,15 +60,15 @@ def _reduced(job: Job) -> Outcome:
     raw, settings, paths = job.raw, job.settings, job.paths
     with collected_warnings() as doubts:
         files = _calibration_files(job)
-    cards = fingerprints.fingerprint(
-        raw.files, list(files.values()), raw.instrument, settings.fingerprint(), cache=job.output
-    )
     earlier = fingerprints.header_of(paths.cube)
     if earlier.get("DATE-OBS", raw.header["DATE-OBS"]) != raw.header["DATE-OBS"]:
         raise P1640Error(
             f"{paths.cube} belongs to another exposure of this name, from {earlier['DATE-OBS']}; "
             "rename this one, choose another output, or delete that cube"
         )
+    cards = fingerprints.fingerprint(
+        raw.files, list(files.values()), raw.instrument, settings.fingerprint(), cache=job.output
+    )
     wanted = [
         paths.cube,
         paths.fits("image"),
@@ -94,7 +94,7 @@ def _reduced(job: Job) -> Outcome:
             source=raw.path,
             status="current",
             products=products,
-            warnings=warnings_in(fingerprints.header_of(paths.cube)),
+            warnings=warnings_in(earlier),
         )
     header = fits.Header(
         [(_FILE_CARDS[kind], to_card_text(path.name)) for kind, path in files.items()] + list(cards.items())

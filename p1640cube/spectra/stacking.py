@@ -7,16 +7,14 @@ import numpy as np
 from astropy.nddata import StdDevUncertainty
 
 from ..errors import P1640Error
+from ..headers import MEASURED_CARDS
 from .conversion import deviation, unusable
 from .cube import Cube, replaced, require_cube
 from .filters import ChannelFilters, resampled_profiles, same_channels
 from .shared_dark import DarkUse, dark_deviation, mean_dark_correlation
 
 #: Cards that are true of one exposure only.
-_OF_ONE_EXPOSURE = re.compile(
-    r"OFF(SET[XY]|ERR[XY]|ROT|SCALE|SRC|SURE)|FIT(ITER|CONV|CHI2)|(RAW|DAT)FILE|NREADS|NSAT(1|2|LATE)|NCOSMIC"
-    r"|OUTSTEM|DARKERR|(READ|DARK|PHOT)VAR"
-)
+_OF_ONE_EXPOSURE = re.compile(f"{MEASURED_CARDS}|(RAW|DAT)FILE|OUTSTEM|NREADS|NSAT(1|2|LATE)|NCOSMIC")
 _SATURATION_CASES = ["none", "later", "second", "first"]
 
 

@@ -50,5 +50,5 @@ def test_windows_are_slices_at_any_place_on_or_off_the_image(width):
         place = framed[y + margin :, x + margin :][:rows, :width]
         assert np.array_equal(found, place.ravel())
         place += window[0, : rows * width].reshape(rows, width)
-        scatter(window, 0, x, y, width, rows, added)
+        scatter(window, x, y, width, rows, added)
         assert np.array_equal(added, framed[margin:-margin, margin:-margin])
